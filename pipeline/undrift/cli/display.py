@@ -1,0 +1,116 @@
+"""What the command line shows: progress, tables and the closing summary."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from undrift.hooks import hookimpl
+
+_LONG = 0.5  # seconds of work before a bar appears
+_HEARTBEAT = 30.0  # seconds between lines of progress in a log file
+
+
+def console(stderr: bool = False) -> Console:
+    """A console that prints text as it is, and does not fold it for a file or a pipe."""
+    shown = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    if not shown.is_terminal:
+        shown.width = 200
+    return shown
+
+
+def say(text: str, style: str = "", stderr: bool = False) -> None:
+    """Print a message without breaking its lines, so that paths can be copied."""
+    console(stderr).print(text, style=style or None, soft_wrap=True)
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    for number, heading in enumerate(headings):
+        table.add_column(heading, overflow="fold", no_wrap=number == 0)
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console().print(table)
+
+
+def outcome(entry: Mapping[str, Any]) -> str:
+    """A step's status, and what its product says of itself, in a few words."""
+    facts = dict(entry.get("summary", {}))
+    words = []
+    if flags := dict(facts.pop("flags", {})):
+        bad, samples = flags.pop("bad"), facts.pop("samples")
+        reasons = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in flags.items())
+        words.append(f"{bad:,} of {samples:,} samples flagged{f' ({reasons})' if reasons else ''}")
+        facts.pop("scans")
+    status = []
+    for name, value in (entry["status"] | facts).items():
+        name = name.replace("_", " ")
+        if isinstance(value, bool):
+            status.append(name if value else f"not {name}")
+        else:
+            status.append(f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}")
+    return "; ".join(filter(None, [", ".join(status), *words]))
+
+
+def show_entries(entries: Iterable[Mapping[str, Any]]) -> None:
+    """The table of steps, and then their notes and warnings."""
+    rows, remarks = [], []
+    for entry in entries:
+        name = entry.get("name", entry["step"])
+        seconds = f"{entry['seconds']:.1f} s" if "seconds" in entry else ""
+        rows.append((name, "reused" if entry.get("reused") else seconds, outcome(entry)))
+        remarks += [(f"{name}: {note}", "") for note in entry["notes"]]
+        remarks += [(f"warning from {name}: {warning}", "yellow") for warning in entry["warnings"]]
+    show_table(("step", "time", "outcome"), rows)
+    for remark in remarks:
+        say(*remark)
+
+
+class Watcher:
+    """Shows a run's progress: bars on a terminal, and a line now and then in a log."""
+
+    def __init__(self) -> None:
+        self.console, self.step, self.spoke = console(stderr=True), "", time.monotonic()
+        columns = (
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+        )
+        self.bars = Progress(*columns, console=self.console, transient=True, disable=not self.console.is_terminal)
+        self.whole = self.bars.add_task("checking", total=None)
+
+    @hookimpl
+    def undrift_before_step(self, name: str) -> None:
+        self.step = name
+        self.bars.reset(self.whole, description=name)
+        if not self.console.is_terminal:
+            say(f"running {name}", stderr=True)
+
+    @contextmanager
+    def progress(self, label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+        if not label:
+            yield lambda amount: None
+            return
+        bar, start, done = self.bars.add_task(f"  {label}", total=total, visible=False), time.monotonic(), 0.0
+        lock = threading.Lock()
+
+        def advance(amount: float) -> None:
+            nonlocal done
+            with lock:
+                done, now = done + amount, time.monotonic()
+                self.bars.update(bar, completed=done, visible=now - start > _LONG)
+                if not self.console.is_terminal and total and now - max(self.spoke, start) > _HEARTBEAT:
+                    self.spoke = now
+                    say(f"  {self.step}, {label}: {done / total:.0%}", stderr=True)
+
+        try:
+            yield advance
+        finally:
+            self.bars.remove_task(bar)

@@ -1,0 +1,32 @@
+"""The errors and the warning that undrift raises on purpose."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UndriftError(ValueError):
+    """A fault that the user can mend. The message gives the cause and the remedy; no traceback is shown."""
+
+
+class UsageError(UndriftError):
+    """A wrong recipe or call, as opposed to a run that failed."""
+
+
+class UndriftWarning(UserWarning):
+    """A result that was produced, but that needs care."""
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    names = {name.lower(): name for name in known}
+    if close := get_close_matches(str(word).lower(), names, n=1):
+        return f"Did you mean '{names[close[0]]}'?"
+    return f"Choose from: {', '.join(sorted(names.values()))}." if names else "There is none to choose from."
+
+
+def size_text(count: float) -> str:
+    """A number of bytes, for messages."""
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= factor * 0.9995:
+            return f"{count / factor:.3g} {unit}"
+    return f"{count:.0f} B"

@@ -1,0 +1,1 @@
+"""Where steps run: the threads, the memory and the MPI ranks that they may use."""

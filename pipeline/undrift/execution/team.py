@@ -1,0 +1,66 @@
+"""The processes that share a run: one, or the ranks of an MPI job."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from undrift.errors import UndriftError
+
+T = TypeVar("T")
+Combine = Literal["sum", "min", "max"]
+
+
+class TeamFailure(UndriftError):
+    """Another rank has failed, and says so itself."""
+
+    def __init__(self, rank: int, reason: object) -> None:
+        super().__init__(f"rank {rank} failed: {reason}")
+        self.rank, self.reason = rank, reason
+
+
+class Team:
+    """Collective operations. Every rank must call them in the same order.
+
+    Each begins with a roll call, which a rank that has failed answers through `fail`. The others then raise
+    `TeamFailure` instead of waiting for it.
+    """
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._communicator = communicator
+        self.rank: int = 0 if communicator is None else communicator.rank
+        self.size: int = 1 if communicator is None else communicator.size
+
+    def share(self, count: int, turn: int = 0) -> range:
+        """This rank's part of `count` items. `turn` rotates the parts, to spread many small sets evenly."""
+        place = (self.rank + turn) % self.size
+        return range(count * place // self.size, count * (place + 1) // self.size)
+
+    def gather(self, value: T) -> list[T]:
+        """The value of every rank, on every rank."""
+        answers = self._roll_call(None, value)
+        for rank, (reason, _) in enumerate(answers):
+            if reason is not None:
+                raise TeamFailure(rank, reason)
+        return [value for _, value in answers]
+
+    def fail(self, reason: object) -> bool:
+        """Release the other ranks after an error here. True on the one rank that should report it."""
+        answers = self._roll_call(reason, None)
+        return self.rank == next(rank for rank, (failed, _) in enumerate(answers) if failed is not None)
+
+    def on_first(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first rank alone, and give its result to all."""
+        return self.gather(action() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def combine(self, array: np.ndarray, how: Combine = "sum") -> np.ndarray:
+        """Reduce a contiguous array over the ranks, in place."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self.gather(None)
+            self._communicator.Allreduce(MPI.IN_PLACE, array, getattr(MPI, how.upper()))
+        return array
+
+    def _roll_call(self, reason: object, value: Any) -> list[tuple[object, Any]]:
+        return [(reason, value)] if self.size == 1 else self._communicator.allgather((reason, value))

@@ -1,0 +1,203 @@
+"""Find plugins, and what they offer."""
+
+import importlib
+import inspect
+import sys
+import traceback
+import types
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+from undrift import hooks
+from undrift.errors import UndriftError, UndriftWarning, UsageError, suggest
+from undrift.products.boresight import Boresight
+from undrift.products.grid import Grid
+from undrift.products.product import Product
+from undrift.products.skymap import SkyMap
+from undrift.products.timelines import Timelines
+from undrift.steps import Step
+
+_OFFERS = ("steps", "readers", "products", "bases", "recipes")
+_HOOKS = [name for name in vars(hooks) if name.startswith("undrift_")]
+
+
+class Plugins:
+    """A set of plugins. `offers[kind][name]` maps the origin of each offer to the thing offered."""
+
+    def __init__(self) -> None:
+        self.manager = pluggy.PluginManager("undrift")
+        self.manager.add_hookspecs(hooks)
+        self.offers: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in _OFFERS}
+        self.problems: list[str] = []
+        self.members: dict[str, Any] = {}
+        for kind in (Timelines, SkyMap, Grid, Boresight):
+            self.offers["products"][kind.kind] = {"undrift": kind}
+
+    def add(self, origin: str, load: Callable[[], Any]) -> str | None:
+        """Load and register a plugin. A broken one is left out, and what is wrong with it is returned."""
+        plugin = None
+        try:
+            plugin = load()
+            if self.manager.is_registered(plugin):
+                return None
+            self.manager.register(plugin, origin)
+            for name in dir(plugin):
+                if name not in _HOOKS and self.manager.parse_hookimpl_opts(plugin, name) is not None:
+                    break
+            self.manager.check_pending()
+            offered = list(self._offered_by(plugin))
+        except (Exception, SystemExit) as error:
+            if plugin is not None and self.manager.is_registered(plugin):
+                self.manager.unregister(plugin)
+            unknown = isinstance(error, pluggy.PluginValidationError) and "unknown hook" in str(error)
+            reason = f"'{name}' is not a hook. {suggest(name, _HOOKS)}" if unknown else describe_error(error)
+            self.problems.append(f"The plugin {origin} cannot be used: {reason}")
+            return self.problems[-1]
+        self.members[origin] = plugin
+        for kind, name, thing in offered:
+            if thing not in (rivals := self.offers[kind].setdefault(name, {})).values():
+                rivals[origin] = thing
+                if len(rivals) > 1:
+                    self.problems.append(_clash(name, rivals))
+        return None
+
+    def _offered_by(self, plugin: Any) -> Iterator[tuple[str, str, Any]]:
+        found: dict[str, Any] = {kind: [] for kind in _OFFERS}
+        for thing in getattr(plugin, "__dict__", {}).values():
+            if kind := _kind_of(thing):
+                found[kind].append(thing)
+        for kind, things in found.items():
+            hook = getattr(self.manager.hook, f"undrift_{kind}")
+            for offered in [things, *(impl.function() for impl in hook.get_hookimpls() if impl.plugin is plugin)]:
+                if isinstance(offered, Mapping):
+                    yield from ((kind, name, thing) for name, thing in offered.items())
+                    continue
+                for thing in offered:
+                    if kind == "recipes":
+                        yield kind, Path(thing).stem, Path(thing)
+                    elif _kind_of(thing) != kind:
+                        raise TypeError(f"undrift_{kind} gave {thing!r}, which is not one of undrift's {kind}.")
+                    else:
+                        yield kind, thing.kind if kind == "products" else thing.name, thing
+
+    def find(self, kind: str, name: str) -> Any:
+        """The one step, reader, product kind, basis or recipe of that name."""
+        if not (rivals := self.offers[kind].get(name)):
+            noun = "basis" if kind == "bases" else kind[:-1]
+            raise UsageError(f"There is no {noun} '{name}'. {suggest(name, self.offers[kind])}")
+        if len(rivals) > 1:
+            raise UsageError(_clash(name, rivals))
+        return next(iter(rivals.values()))
+
+    def everything(self, kind: str) -> list[tuple[str, str, Any]]:
+        """(name, origin, thing) for each offer of a kind."""
+        return [(name, *offer) for name, rivals in self.offers[kind].items() for offer in rivals.items()]
+
+    def copy(self, without: str = "") -> "Plugins":
+        """A set that can be added to without changing this one."""
+        other = Plugins()
+        for origin, plugin in self.members.items():
+            if origin != without:
+                other.add(origin, partial(lambda member: member, plugin))
+        return other
+
+    def warn(self) -> "Plugins":
+        """Tell the user of the problems found so far."""
+        for problem in self.problems:
+            warnings.warn(problem, UndriftWarning, stacklevel=2)
+        self.problems = []
+        return self
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make these the plugins that steps see inside the `with`."""
+        token = _active.set(self)
+        try:
+            yield
+        finally:
+            _active.reset(token)
+
+
+_active: ContextVar[Plugins] = ContextVar("plugins")
+
+
+@cache
+def _global() -> list[Plugins]:
+    found = Plugins()
+    for entry in sorted(metadata.entry_points(group="undrift"), key=lambda entry: entry.value):
+        found.add(f"{entry.value} ({entry.dist.name} {entry.dist.version})" if entry.dist else entry.value, entry.load)
+    return [found.warn()]
+
+
+def plugins() -> Plugins:
+    """The plugins in force: those installed, those registered, and those of the recipe that is running."""
+    return _active.get(None) or _global()[0]
+
+
+def register(*things: Any) -> None:
+    """Add steps, readers, product kinds, or modules or objects with hooks, for the rest of this process.
+
+    Registering a thing again under the same name replaces it, as a notebook needs.
+    """
+    for thing in things:
+        name = getattr(thing, "__name__", None) or getattr(thing, "name", None) or type(thing).__name__
+        if inspect.isfunction(thing):
+            raise UsageError(f"{name} is a plain function. Put @undrift.step above it.")
+        origin = f"{name} (registered from Python)"
+        plugin = type("Plugin", (), {"thing": thing}) if _kind_of(thing) else thing
+        extended = _global()[0].copy(without=origin)
+        extended.problems.clear()
+        if problem := extended.add(origin, partial(lambda member: member, plugin)):
+            raise UsageError(problem)
+        _global()[0] = extended.warn()
+
+
+def import_plugin(name: str, folder: Path) -> types.ModuleType:
+    """Import a recipe's plugin: a file, read afresh each time, or a module. Both may import their neighbours."""
+    path = (folder / name).resolve()
+    sys.path.append(str(path.parent if name.endswith(".py") else folder))
+    try:
+        importlib.invalidate_caches()
+        if not name.endswith(".py"):
+            return importlib.import_module(name)
+        module = types.ModuleType(f"undrift_plugin_{path.stem}")
+        module.__file__ = str(path)
+        sys.modules[module.__name__] = module
+        # Not through the import system, whose cache of bytecode misses an edit made within the same second.
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        return module
+    finally:
+        sys.path.pop()
+
+
+def product_kind(name: str) -> type[Product]:
+    """The class of the products that are stored under this name."""
+    try:
+        return plugins().find("products", name)
+    except UsageError:
+        raise UndriftError(f"No plugin here knows products of the kind '{name}'. Install or register it.") from None
+
+
+def describe_error(error: BaseException) -> str:
+    """One line for an exception in someone's code: its type, its message and where it was raised."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith("<")]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError | ImportError | OSError) else place}"
+
+
+def _kind_of(thing: Any) -> str | None:
+    if isinstance(thing, type):
+        return "products" if issubclass(thing, Product) and "kind" in vars(thing) else None
+    return "steps" if isinstance(thing, Step) else "readers" if isinstance(thing, hooks.Reader) else None
+
+
+def _clash(name: str, rivals: Mapping[str, Any]) -> str:
+    return f"'{name}' is offered by {' and by '.join(rivals)}. Rename one; until then neither can be used by name."

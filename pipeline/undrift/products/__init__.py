@@ -1,0 +1,1 @@
+"""What steps take and return, in memory or backed by HDF5."""

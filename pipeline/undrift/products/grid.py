@@ -1,0 +1,66 @@
+"""The pixels of a map."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from undrift.errors import UndriftError
+from undrift.products.product import Product
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Product):
+    """A map's `shape`, (ny, nx), and its place on the sky: an astropy `wcs`, or None."""
+
+    kind = "grid"
+    shape: tuple[int, int]
+    wcs: Any = None
+
+    def __post_init__(self) -> None:
+        shape = tuple(self.shape) if hasattr(self.shape, "__len__") else ()
+        if len(shape) != 2 or any(int(length) != length or length < 1 for length in shape):
+            raise UndriftError(f"A grid's shape is (ny, nx), both whole and positive, not {self.shape}.")
+        object.__setattr__(self, "shape", tuple(int(length) for length in shape))
+        if self.size >= 2**31 - 1:
+            raise UndriftError(f"A grid of {self.shape} is too large: pixel indices have 32 bits. Use larger pixels.")
+
+    @property
+    def size(self) -> int:
+        """The number of pixels."""
+        return self.shape[0] * self.shape[1]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self.to_tree() == other.to_tree()
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+    def __repr__(self) -> str:
+        text = f"{self.shape[0]} x {self.shape[1]} pixels"
+        if self.wcs is not None:
+            scale = self.wcs.proj_plane_pixel_scales()[1].to_value("arcsec")
+            text += f" of {scale:.4g} arcsec, {self.wcs.wcs.ctype[0]} {self.wcs.wcs.ctype[1]}"
+        return f"<Grid {text}>"
+
+    def header(self) -> Any:
+        """The WCS as a FITS header, with every digit of its reference point and scale."""
+        from astropy.io import fits
+        from astropy.wcs import WCSHDO_P17, WCSHDO_all
+
+        return (
+            fits.Header()
+            if self.wcs is None
+            else self.wcs.to_header(WCSHDO_all | WCSHDO_P17 if self.wcs.sip is None else True)
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"shape": list(self.shape), "wcs": None if self.wcs is None else self.header().tostring()}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Self:
+        if tree["wcs"] is None:
+            return cls(tree["shape"])
+        from astropy.io import fits
+        from astropy.wcs import WCS
+
+        return cls(tree["shape"], WCS(fits.Header.fromstring(tree["wcs"]), fix=False))

@@ -1,0 +1,45 @@
+"""The base of every product."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+
+class Product:
+    """What steps take and return. Make a new kind as a frozen dataclass with a `kind` name.
+
+    Its fields may hold arrays, numbers, text, None, other products, and lists and dicts of those.
+    """
+
+    kind: ClassVar[str]
+    history: tuple[dict[str, Any], ...] = ()
+    """An entry for each step that led here: its name, parameters, notes and warnings."""
+
+    def to_tree(self) -> dict[str, Any]:
+        """What is stored."""
+        if not is_dataclass(self):
+            raise TypeError(f"{type(self).__name__} must be a dataclass, or define to_tree and from_tree.")
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.init}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Self:
+        """The product that `to_tree` described."""
+        return cls(**tree)
+
+    def summary(self) -> dict[str, Any]:
+        """A few facts for `undrift info` and a run's closing summary. Under MPI every rank calls it."""
+        return {}
+
+    def save(self, path: str | Path) -> None:
+        """Write one self-contained HDF5 file, atomically."""
+        from undrift.products.store import save
+
+        save(self, path)
+
+    def _with(self, **attributes: Any) -> Self:
+        """A shallow copy with some attributes changed, unchecked."""
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed

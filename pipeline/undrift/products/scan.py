@@ -1,0 +1,191 @@
+"""One observation: detectors x samples on one time axis."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from undrift.errors import UndriftError
+from undrift.products.boresight import Boresight
+from undrift.products.conversion import as_numbers, float_type
+from undrift.products.flags import Flag
+from undrift.products.rows import Array, Rows, read_only
+from undrift.products.units import parse_unit
+
+SAMPLE_ARRAYS: dict[str, tuple[Any, str | None]] = {
+    "signal": (None, None),
+    "flags": (np.uint16, None),
+    "ra": (np.float64, "deg"),
+    "dec": (np.float64, "deg"),
+    "pixel": (np.int32, None),
+    "weights": (np.float64, None),
+}
+"""The arrays that may have a value for every sample of every detector, with their type and unit."""
+_SMALL = ("time", "leg", "boresight", "leg_weights", "breaks", "detectors", "waveforms", "meta", "timed")
+
+
+class Scan:
+    """The timelines of one observation. Arrays are converted on entry, and shared where they need no conversion.
+
+    - `signal`: (detectors, samples), or (samples,) for one detector.
+    - Pointing: `ra` and `dec` in degrees, shaped like the signal; or a `boresight`; or `pixel`, flat C-order indices
+      into a grid with -1 for none.
+    - `time` in seconds (default: the sample number) and `leg` (from 1; 0 between legs), each (samples,).
+    - `flags`: non-zero is bad. `reasons` gives bits of `Flag` instead, and keeps them.
+    - `weights`: (detectors,) or (detectors, samples). `leg_weights`, (detectors, last leg + 1), multiplies them.
+    - `breaks`: rows of (detector, sample) at which that detector's drift starts anew.
+    - `detectors`: columns with a row per detector. `waveforms`: named (samples,) arrays, such as thermometers.
+    """
+
+    signal: Array
+    flags: Array
+    ra: Array | None
+    dec: Array | None
+    pixel: Array | None
+    weights: Array | None
+    time: np.ndarray
+    leg: np.ndarray
+    own: range | None = None
+    """The detectors that this rank works on; set when the scan joins a `Timelines`."""
+
+    def __init__(
+        self,
+        signal: Any,
+        *,
+        ra: Any = None,
+        dec: Any = None,
+        boresight: Boresight | None = None,
+        pixel: Any = None,
+        time: Any = None,
+        leg: Any = None,
+        flags: Any = None,
+        reasons: Any = None,
+        weights: Any = None,
+        leg_weights: Any = None,
+        breaks: Any = None,
+        detectors: Mapping[str, Any] | None = None,
+        waveforms: Mapping[str, Any] | None = None,
+        unit: Any = None,
+        meta: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.unit = parse_unit(getattr(signal, "unit", None) or unit)
+        signal = _convert(signal, "signal")
+        self.signal = signal[np.newaxis] if isinstance(signal, np.ndarray) and signal.ndim == 1 else signal
+        if self.signal.ndim != 2 or not self.signal.size:
+            raise UndriftError(f"The signal must have shape (detectors, samples) and not be empty; got {signal.shape}.")
+        if (ra is None) != (dec is None):
+            raise UndriftError("Give both ra and dec, or neither.")
+        self.ra, self.dec, self.pixel = (self._per_sample(*x) for x in ((ra, "ra"), (dec, "dec"), (pixel, "pixel")))
+        self.flags = self._flags(flags, reasons)
+        self.boresight, self.timed = boresight, time is not None
+        self.time = np.arange(self.shape[1]) if time is None else time
+        self.leg = np.ones(self.shape[1], np.int32) if leg is None else leg
+        self.weights, self.leg_weights, self.breaks = weights, leg_weights, breaks
+        self.detectors, self.waveforms, self.meta = dict(detectors or {}), dict(waveforms or {}), dict(meta or {})
+        self._check_small_arrays()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(detectors, samples)."""
+        return self.signal.shape[0], self.signal.shape[1]
+
+    @property
+    def has_flags(self) -> bool:
+        """False if no room is taken for flags, because there are none."""
+        return not (isinstance(self.flags, np.ndarray) and self.flags.strides == (0, 0))
+
+    def __repr__(self) -> str:
+        pointing = [name for name in ("ra", "boresight", "pixel") if getattr(self, name) is not None]
+        return (
+            f"<Scan {self.shape[0]} detectors x {self.shape[1]} samples, {len(np.unique(self.leg[self.leg > 0]))} legs,"
+            f" pointing: {', '.join(pointing).replace('ra', 'ra/dec') or 'none'}>"
+        )
+
+    def replace(self, **changes: Any) -> "Scan":
+        """A scan with other time, leg, boresight, weights, leg_weights, breaks, detectors, waveforms or meta."""
+        if unknown := set(changes) - {*_SMALL, "weights"}:
+            raise UndriftError(f"Scan.replace cannot change {', '.join(sorted(unknown))}. Use Timelines.rewrite.")
+        scan = self._with(**changes, **({"timed": True} if "time" in changes else {}))
+        scan._check_small_arrays()
+        return scan
+
+    def to_tree(self) -> dict[str, Any]:
+        tree = {name: getattr(self, name) for name in (*SAMPLE_ARRAYS, *_SMALL)}
+        return tree | ({} if self.has_flags else {"flags": None})
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> "Scan":
+        arguments = {name: tree[name] for name in (*SAMPLE_ARRAYS, *_SMALL)}
+        timed, reasons = arguments.pop("timed"), arguments.pop("flags")
+        return cls(**arguments, reasons=reasons)._with(timed=timed)
+
+    def _with(self, **attributes: Any) -> "Scan":
+        scan = copy.copy(self)
+        vars(scan).update(attributes)
+        return scan
+
+    def _per_sample(self, values: Any, name: str) -> Array | None:
+        if values is None:
+            return None
+        array = _convert(values, name)
+        if isinstance(array, np.ndarray) and self.shape[0] == 1 and array.ndim == 1:
+            array = array[np.newaxis]
+        if array.shape != self.shape:
+            raise UndriftError(f"{name} has shape {array.shape}, but the signal has {self.shape}.")
+        return array
+
+    def _flags(self, flags: Any, reasons: Any) -> Array:
+        if flags is not None and reasons is not None:
+            raise UndriftError("Give flags or reasons, not both.")
+        if isinstance(flags, Rows):
+            reasons = Rows(flags.shape, np.uint16, lambda rows: flags.read(rows) != 0)
+        elif flags is not None:
+            reasons = np.ma.filled(np.ma.asarray(flags) != 0, Flag.INPUT)
+        bits = self._per_sample(reasons, "flags")
+        return np.broadcast_to(np.uint16(0), self.shape) if bits is None else bits
+
+    def _check_small_arrays(self) -> None:
+        detectors, samples = self.shape
+        time = self.time.unix_tai if hasattr(self.time, "unix_tai") else self.time
+        self.time = _shaped(as_numbers(time, "time", np.float64, "s"), "time", (samples,))
+        self.leg = _shaped(as_numbers(self.leg, "leg", np.int32), "leg", (samples,))
+        if self.leg.min() < 0:
+            raise UndriftError("Legs count from 1, and 0 is between legs; leg has a negative value.")
+        if self.weights is not None and np.shape(self.weights) == (detectors,):
+            self.weights = as_numbers(self.weights, "weights", np.float64)
+        else:
+            self.weights = self._per_sample(self.weights, "weights")
+        if self.leg_weights is not None:
+            weights = as_numbers(self.leg_weights, "leg_weights", np.float64)
+            self.leg_weights = _shaped(weights, "leg_weights", (detectors, int(self.leg.max()) + 1))
+        if self.breaks is not None:
+            breaks = as_numbers(self.breaks, "breaks", np.int64)
+            self.breaks = breaks if breaks.ndim == 2 else breaks.reshape(-1, 2)
+            if ((self.breaks < 0) | (self.breaks >= self.shape)).any():
+                raise UndriftError(f"breaks holds a (detector, sample) outside the scan's shape, {self.shape}.")
+        if self.boresight is not None and (len(self.boresight.offsets), len(self.boresight.ra)) != self.shape:
+            raise UndriftError(f"The boresight does not have the detectors and samples of the signal, {self.shape}.")
+        self.detectors = {str(name): read_only(np.asarray(column)) for name, column in self.detectors.items()}
+        for name, column in self.detectors.items():
+            _shaped(column, f"The detector column '{name}'", (detectors, *column.shape[1:]))
+        self.waveforms = {
+            str(name): _shaped(as_numbers(values, name, np.float64), f"The waveform '{name}'", (samples,))
+            for name, values in self.waveforms.items()
+        }
+
+
+def _convert(values: Any, name: str) -> Array:
+    dtype, unit = SAMPLE_ARRAYS[name]
+    if not isinstance(values, Rows):
+        return as_numbers(values, name, dtype, unit)
+    dtype = dtype or float_type(values.dtype)
+    if type(values) is not Rows and values.dtype == dtype:
+        return values
+    return Rows(values.shape, dtype, lambda rows: as_numbers(values.read(rows), name, dtype, unit))
+
+
+def _shaped(array: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape != shape:
+        raise UndriftError(f"{name} has shape {array.shape}, but this scan needs {shape}.")
+    return array

@@ -1,0 +1,1 @@
+"""Running a recipe: what to compute, what to reuse, and the output folder."""

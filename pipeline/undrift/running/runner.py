@@ -1,0 +1,216 @@
+"""Run a recipe."""
+
+import os
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from undrift.errors import UndriftError, UsageError, size_text
+from undrift.execution.workspace import Workspace, resources, workspace
+from undrift.products.product import Product
+from undrift.products.store import Shelf, load, save
+from undrift.products.timelines import Timelines
+from undrift.recipes.recipe import Recipe, Task
+from undrift.running.fingerprints import file_digest
+from undrift.running.folder import Folder
+from undrift.running.plan import Job, check_outputs, plan
+
+
+def run(
+    recipe: Any,
+    inputs: Any = (),
+    *,
+    output: str | Path | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    memory: int | str | None = None,
+    threads: int | None = None,
+) -> "Run":
+    """Run a recipe, and return its products by the names of their steps.
+
+    `recipe` is a path, a shipped name, or the recipe itself as a dict. `inputs` are files and folders, or products,
+    which take the reading step's place. `overrides` maps 'NAME.PARAM' to a value. Without an `output` folder no
+    file is written, and the steps that only write one are passed over.
+    """
+    inputs = [inputs] if isinstance(inputs, str | os.PathLike | Product) else list(inputs)
+    job = Run(Recipe(recipe, inputs, overrides), None if output is None else Path(output))
+    job.execute(overwrite, memory, threads)
+    return job
+
+
+def default_memory() -> int:
+    """Half of the machine's memory, or of this process's share where a container or a batch system sets one."""
+    total = psutil.virtual_memory().total
+    groups = Path("/proc/self/cgroup")
+    own = groups.read_text().strip().rpartition(":")[2].lstrip("/") if groups.exists() else ""
+    for limit in [Path("/sys/fs/cgroup", group, "memory.max") for group in (Path(own), *Path(own).parents)]:
+        if limit.exists() and (text := limit.read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return max(total // 2, min(total, 10**9))
+
+
+class Run(Mapping[str, Any]):
+    """The products of a run, by name. `entries` holds each step's history entry, and `files` the outputs."""
+
+    def __init__(self, recipe: Recipe, output: Path | None) -> None:
+        self._recipe, self._folder = recipe, Folder(output) if output else None
+        self._jobs = {task.name: Job() for task in recipe.tasks}
+        self._live: dict[str, Any] = {}
+        self._shelf, self._disk_checked = Shelf(), 0
+        self.entries: dict[str, dict[str, Any]] = {}
+        self.files: list[Path] = []
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self._live:
+            return self._live[name]
+        if not self._folder or not (file := self._jobs[name].file):
+            raise KeyError(name)
+        with self._recipe.plugins.active():
+            return load(self._folder.path / file, self._shelf)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, job in self._jobs.items() if job.file or name in self._live)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __repr__(self) -> str:
+        return f"<Run with the products {', '.join(self)}>"
+
+    def execute(self, overwrite: bool, memory: int | str | None, threads: int | None) -> None:
+        """Do the work. Under MPI every rank calls this; the first alone plans, and keeps the folder."""
+        folder, team = self._folder, workspace().team
+        if folder and memory is None:
+            memory = workspace().memory or default_memory()
+        with ExitStack() as stack:
+            stack.enter_context(self._recipe.plugins.active())
+            space = stack.enter_context(resources(threads=threads, memory=memory, scratch=folder and folder.path))
+            if space.memory is not None and space.memory < space.memory_needed():
+                raise UsageError(
+                    f"A memory budget of {size_text(space.memory)} is too small: Python and its libraries need "
+                    f"{size_text(space.memory_needed())} before any data or map."
+                )
+            if folder:
+                self._jobs = team.on_first(lambda: self._prepare(folder, stack, overwrite))
+                space.before_writing = self._check_disk
+            for number, task in enumerate(self._recipe.tasks):
+                self._do(task)
+                needed = {source for later in self._recipe.tasks[number + 1 :] for source in later.sources}
+                self._live = {name: product for name, product in self._live.items() if name in needed or not folder}
+            if folder:
+                team.on_first(lambda: self._record(folder, finished=folder.manifest["current"]))
+
+    def _prepare(self, folder: Folder, stack: ExitStack, overwrite: bool) -> dict[str, Job]:
+        check_outputs(self._recipe, folder.path)
+        try:
+            stack.enter_context(folder.locked())
+        except OSError as error:
+            raise UsageError(f"Cannot write in {folder.path}: {error.strerror}.") from None
+        jobs = plan(self._recipe, folder, overwrite)
+        for task in self._recipe.tasks:
+            if (job := jobs[task.name]).compute:
+                folder.manifest["outputs"] |= {str(path): {"key": job.key} for path in task.paths(writes=True)}
+                folder.manifest["products"] |= {job.file: job.key} if job.file else {}
+        self._record(folder, current=[job.key for job in jobs.values()])
+        return jobs
+
+    @staticmethod
+    def _record(folder: Folder, **changes: Any) -> None:
+        folder.manifest |= changes
+        folder.record()
+
+    def _do(self, task: Task) -> None:
+        job, hook, first = self._jobs[task.name], self._recipe.plugins.manager.hook, workspace().team.rank == 0
+        if not self._folder and task.step and not task.step.returns and task.paths(writes=True):
+            return
+        try:
+            if job.compute:
+                if first:
+                    hook.undrift_before_step(name=task.name, parameters=task.parameters)
+                self._compute(task, job)
+        except BaseException as error:
+            error.add_note(f"In the step '{task.name}' ({task.where}).")
+            if first:
+                hook.undrift_step_failed(name=task.name, error=error)
+            raise
+        self.entries[task.name] = job.entry | {"reused": not job.compute}
+        self.files += [self._folder.path / path for path in task.paths(writes=True)] if self._folder else []
+        if first and hook.undrift_after_step.get_hookimpls():
+            hook.undrift_after_step(name=task.name, product=self.get(task.name), entry=self.entries[task.name])
+
+    def _compute(self, task: Task, job: Job) -> None:
+        start, team = time.perf_counter(), workspace().team
+        product, job.entry = self._apply(task)
+        job.entry |= {"name": task.name, "key": job.key, "inputs": job.inputs}
+        if product is None:
+            job.file = None
+        else:
+            job.entry["summary"] = product.summary()
+            job.entry["seconds"] = time.perf_counter() - start
+            past = ({k: v for k, v in entry.items() if k != "recipe"} for entry in product.history[:-1])
+            self._live[task.name] = product._with(history=(*past, job.entry | {"recipe": self._recipe.text()}))
+            if self._folder and job.file:
+                self._check_disk(product)
+                save(self._live[task.name], self._folder.path / job.file, self._shelf)
+        job.entry["seconds"] = time.perf_counter() - start
+        if folder := self._folder:
+            team.on_first(lambda: self._record_step(folder, task, job))
+
+    def _apply(self, task: Task) -> tuple[Product | None, dict[str, Any]]:
+        if task.product is not None:
+            entry = {"step": "input", "parameters": {}, "status": {}, "notes": [], "warnings": []}
+            return task.product._with(history=(*task.product.history, entry)), entry
+        assert task.step is not None
+        step, parameters = task.step, dict(task.parameters)
+        for name, value in parameters.items():
+            if self._folder and (role := step.files(name)) and role.writes and value is not None:
+                parameters[name] = self._folder.path / value
+        self._live |= {source: self[source] for source in task.sources if source in self}
+        inputs = [self._live.get(source or "") for source in task.sources]
+
+        def alone() -> tuple[Any, dict[str, Any]]:
+            with Workspace(workspace().threads, workspace().memory, workspace().scratch).active():
+                return step.apply(inputs, parameters)
+
+        if task.paths(writes=True) and not any(isinstance(product, Timelines) for product in inputs):
+            result, entry = workspace().team.on_first(alone)  # a file is written once, not by every rank
+        else:
+            result, entry = step.apply(inputs, parameters)
+        if not isinstance(result, step.returns or (Product, type(None))) and not (
+            result is None and step.may_give_none
+        ):
+            wanted = " or ".join(kind.__name__ for kind in step.returns) or "a product or None"
+            raise UndriftError(f"{step.name} must return {wanted}, but returned {type(result).__name__}.")
+        return result, entry
+
+    def _record_step(self, folder: Folder, task: Task, job: Job) -> None:
+        for path in task.paths(writes=True):
+            if (folder.path / path).is_file():
+                folder.manifest["outputs"][str(path)]["digest"] = file_digest(folder.path / path)
+        folder.manifest["steps"][job.key] = {"file": job.file, "entry": job.entry}
+        if job.file is None:
+            folder.manifest["products"] = {file: k for file, k in folder.manifest["products"].items() if k != job.key}
+        folder.record()
+
+    def _check_disk(self, data: Any) -> None:
+        """Refuse a run whose products will not fit, as soon as the size of its timelines is known."""
+        if not isinstance(data, Timelines) or not self._folder or data.size <= self._disk_checked:
+            return
+        self._disk_checked = data.size
+        pending = [t for t in self._recipe.tasks if self._jobs[t.name].compute and t.name not in self.entries]
+        signal = sum(scan.signal.nbytes for scan in data.scans)
+        arrays = [getattr(scan, name) for scan in data.scans for name in ("ra", "dec", "pixel")]
+        fresh = sum(array.nbytes for array in arrays if array is not None and not self._shelf.find(array))
+        needed = fresh + signal * sum(task.gives((Timelines,)) for task in pending)
+        if 2 * signal + fresh > workspace().spare_memory() * workspace().team.size:
+            needed += signal + fresh  # scratch files
+        if needed > (free := shutil.disk_usage(self._folder.path).free):
+            raise UndriftError(
+                f"This run needs about {size_text(needed)} of disk in {self._folder.path}, which has "
+                f"{size_text(free)} free. Free some, or choose another output folder."
+            )

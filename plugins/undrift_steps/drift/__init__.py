@@ -1,0 +1,1 @@
+"""Steps that fit and remove drifts."""

@@ -1,0 +1,1 @@
+"""Steps and readers for the files that instruments and other tools use."""

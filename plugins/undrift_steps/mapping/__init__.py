@@ -1,0 +1,1 @@
+"""Steps that put timelines on a grid, make maps and calibrate them."""

@@ -1,0 +1,1 @@
+"""Simulated Herschel observations with a known sky."""

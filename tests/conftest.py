@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """Finds a file or folder of the outside test data by its relative path."""
+    root = os.environ.get("UNDRIFT_TEST_DATA")
+    if not root:
+        pytest.skip("UNDRIFT_TEST_DATA is not set, so the real data cannot be found")
+
+    def find(name):
+        path = Path(root).resolve() / name
+        assert path.exists(), f"UNDRIFT_TEST_DATA is set, but {path} is missing"
+        return path
+
+    return find
