@@ -3,7 +3,7 @@
 from undrift.errors import UndriftError, UndriftWarning, UsageError
 from undrift.execution.workspace import resources, workspace
 from undrift.hooks import Reader, hookimpl
-from undrift.parameters import Angle, Duration, InputPath, InputPaths, InUnit, OutputPath
+from undrift.parameters import Angle, Duration, InputPath, InputPaths, InUnit, OneOrMore, OutputPath
 from undrift.plugins import register
 from undrift.products.atomic import writing
 from undrift.products.block import Block
@@ -29,6 +29,7 @@ __all__ = [
     "InUnit",
     "InputPath",
     "InputPaths",
+    "OneOrMore",
     "OutputPath",
     "Product",
     "Reader",

@@ -1,1 +1,59 @@
 """undrift's built-in steps. Each can be called from Python, and run by name in a recipe."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from undrift import Reader, hookimpl
+from undrift_steps.drift.arrays import DriftEstimate, estimate_drift, project_onto_drift
+from undrift_steps.drift.offsets import remove_offsets
+from undrift_steps.drift.product import Drift
+from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
+from undrift_steps.formats.fits_output import write_fits
+from undrift_steps.formats.pacs import pacs_reader as _pacs
+from undrift_steps.formats.read import own_reader as _own
+from undrift_steps.formats.read import read
+from undrift_steps.formats.spire import spire_reader as _spire
+from undrift_steps.formats.table import read_table
+from undrift_steps.formats.unimap import unimap_reader as _unimap
+from undrift_steps.mapping.calibration import convert_map, set_zero_level
+from undrift_steps.mapping.naive import naive_map
+from undrift_steps.mapping.project import project
+from undrift_steps.numerics import bases as _bases
+from undrift_steps.simulation.simulate import simulate, true_map
+
+__all__ = [
+    "Drift",
+    "DriftEstimate",
+    "convert_map",
+    "estimate_drift",
+    "naive_map",
+    "project",
+    "project_onto_drift",
+    "read",
+    "read_table",
+    "remove_offsets",
+    "set_zero_level",
+    "simulate",
+    "sls_direct",
+    "sls_iterative",
+    "subtract_baseline",
+    "true_map",
+    "write_fits",
+]
+
+
+@hookimpl
+def undrift_readers() -> list[Reader]:
+    return [_own, _pacs, _spire, _unimap]
+
+
+@hookimpl
+def undrift_bases() -> dict[str, Callable[..., Any]]:
+    return {"polynomial": _bases.polynomial, "cosine": _bases.cosine}
+
+
+@hookimpl
+def undrift_recipes() -> list[Path]:
+    package = Path(__file__).parent
+    return sorted((package / "recipes").glob("*.yaml")) or sorted((package.parents[1] / "recipes").glob("*.yaml"))

@@ -95,9 +95,7 @@ def run(recipe: str, inputs: tuple[Path, ...], output: Path, settings: tuple[str
                 show_entries(job.entries.values())
         if team.rank == 0:
             for path in job.files:
-                say(
-                    f"wrote {output / path.relative_to(output.absolute()) if output.absolute() in path.parents else path}"
-                )
+                say(f"wrote {path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path}")
             say(f"The steps' products are in {output / 'steps'}.")
 
 

@@ -1,6 +1,7 @@
 """The threads, memory and scratch folder that steps may use."""
 
 import os
+import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
+from threadpoolctl import ThreadpoolController
 
 from undrift.errors import UndriftError, UsageError, size_text
 from undrift.execution.team import Team
@@ -152,6 +154,16 @@ _default = cache(Workspace)
 def workspace() -> Workspace:
     """The workspace in force."""
     return _current.get(None) or _default()
+
+
+@cache
+def _libraries(modules_loaded: int) -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Steps have threads of their own. Those of BLAS spin between calls, and would take the cores from them."""
+    return _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas")
 
 
 def parse_memory(size: int | float | str) -> int:

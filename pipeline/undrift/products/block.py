@@ -40,7 +40,7 @@ class Block:
     @property
     def good(self) -> np.ndarray:
         """True for the samples that are not bad. Masked samples count as good."""
-        return (self.flags & BAD) == 0
+        return (self.flags & BAD) == 0 if self.scan.has_flags else np.ones(self.shape, bool)
 
     @property
     def pixel(self) -> np.ndarray:

@@ -31,8 +31,7 @@ def as_numbers(values: Any, name: str, dtype: DTypeLike | None, unit: Any = None
     if array.dtype.kind not in "biuf":
         raise UndriftError(f"{name} must hold real numbers, not {array.dtype}.")
     target: Any = np.dtype(float_type(array.dtype) if dtype is None else dtype)
-    masked = isinstance(mask, np.ndarray) and mask.any()
-    if masked:
+    if isinstance(mask, np.ndarray) and mask.any():
         array = np.where(mask, np.nan if target.kind == "f" else np.int64(-1), array)
     if target.kind == "i" and array.dtype != target and array.size:
         whole = array.dtype.kind != "f" or (array == np.round(array)).all()

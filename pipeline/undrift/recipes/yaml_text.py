@@ -46,7 +46,7 @@ class Node:
         return cls([cls.of(item, where) for item in value] if isinstance(value, list | tuple) else value, where)
 
 
-def parse(text: str, source: str, faults: list[str], lines: bool = True) -> Node:
+def parse(text: str, source: str, faults: list[str], lines: bool = True, any_tag: bool = False) -> Node:
     """Read one YAML document. Keys given twice are added to `faults`; text that is not YAML raises UsageError."""
 
     def place(mark: Any) -> str:
@@ -58,7 +58,7 @@ def parse(text: str, source: str, faults: list[str], lines: bool = True) -> Node
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
                 raise UsageError(f"{place(event.start_mark)}: values are nested more than {MAX_DEPTH} deep.")
-            if (tag := getattr(event, "tag", None)) not in _TAGS:
+            if (tag := getattr(event, "tag", None)) not in _TAGS and not any_tag:
                 tag = str(tag).replace("tag:yaml.org,2002:", "!!")
                 raise UsageError(f"{place(event.start_mark)}: the tag {tag} is refused; a recipe holds plain values.")
         root = yaml.compose(text, _Composer)
@@ -105,7 +105,7 @@ def parse(text: str, source: str, faults: list[str], lines: bool = True) -> Node
 class _Composer(yaml.BaseLoader):
     """Leaves untagged text untagged, so that an explicit !!str can be told from it."""
 
-    DEFAULT_SCALAR_TAG = "untagged"
+    DEFAULT_SCALAR_TAG = "untagged"  # type: ignore[misc]
 
 
 class _Dumper(yaml.SafeDumper):

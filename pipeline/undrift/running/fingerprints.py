@@ -42,7 +42,8 @@ def _pieces(value: Any) -> Iterator[Any]:
             yield from _pieces(item)
     elif isinstance(value, Rows | np.ndarray) and value.dtype.kind != "O" and value.ndim:
         yield f"{value.dtype}{value.shape}{getattr(value, 'unit', '')}".encode()
-        yield from (np.ascontiguousarray(rows) for rows in ((value,) if value.ndim == 1 else value))
+        stride = max(1, _PIECE // 8 * len(value) // max(value.size, 1))
+        yield from (np.ascontiguousarray(value[row : row + stride]) for row in range(0, len(value), stride))
     else:
         yield repr(value.tolist() if isinstance(value, np.ndarray) else value).encode()
 

@@ -76,6 +76,9 @@ class Run(Mapping[str, Any]):
     def __iter__(self) -> Iterator[str]:
         return (name for name, job in self._jobs.items() if job.file or name in self._live)
 
+    def __contains__(self, name: object) -> bool:
+        return name in list(self)
+
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
@@ -89,7 +92,9 @@ class Run(Mapping[str, Any]):
             memory = workspace().memory or default_memory()
         with ExitStack() as stack:
             stack.enter_context(self._recipe.plugins.active())
-            space = stack.enter_context(resources(threads=threads, memory=memory, scratch=folder and folder.path))
+            space = stack.enter_context(
+                resources(threads=threads, memory=memory, scratch=folder.path if folder else None)
+            )
             if space.memory is not None and space.memory < space.memory_needed():
                 raise UsageError(
                     f"A memory budget of {size_text(space.memory)} is too small: Python and its libraries need "
@@ -170,7 +175,7 @@ class Run(Mapping[str, Any]):
         for name, value in parameters.items():
             if self._folder and (role := step.files(name)) and role.writes and value is not None:
                 parameters[name] = self._folder.path / value
-        self._live |= {source: self[source] for source in task.sources if source in self}
+        self._live |= {source: self[source] for source in task.sources if source and source in self}
         inputs = [self._live.get(source or "") for source in task.sources]
 
         def alone() -> tuple[Any, dict[str, Any]]:

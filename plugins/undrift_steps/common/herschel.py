@@ -1,0 +1,77 @@
+"""Figures for the bands of Herschel's two photometers."""
+
+from dataclasses import dataclass
+from math import log, pi
+from typing import Any
+
+import numpy as np
+
+from undrift import UndriftError
+
+SUBARRAY_SIDE = 16
+
+
+@dataclass(frozen=True)
+class Band:
+    """Angles are in arcsec, `rate` in Hz. PACS has (rows, columns) of detectors; SPIRE a count."""
+
+    instrument: str
+    name: str
+    wavelength: int
+    detectors: tuple[int, ...]
+    pitch: float
+    beam_fwhm: float
+    pixel_size: float
+    rate: float
+    measured_beam_area: float | None = None
+
+    @property
+    def beam_area(self) -> float:
+        """In square arcsec: the measured one for SPIRE, that of a Gaussian of the nominal width for PACS."""
+        return self.measured_beam_area or pi / (4 * log(2)) * self.beam_fwhm**2
+
+    def meta(self) -> dict[str, Any]:
+        """What timelines and maps of this band carry."""
+        facts = {"telescope": "Herschel", "instrument": self.instrument, "band": self.name}
+        facts |= {name: getattr(self, name) for name in ("wavelength", "beam_fwhm", "beam_area", "pixel_size")}
+        return facts
+
+
+BANDS = {
+    band.name: band
+    for band in (
+        Band("PACS", "70", 70, (32, 64), 3.2, 5.2, 1.6, 10.0),
+        Band("PACS", "100", 100, (32, 64), 3.2, 7.7, 1.6, 10.0),
+        Band("PACS", "160", 160, (16, 32), 6.4, 12.0, 3.2, 10.0),
+        Band("SPIRE", "PSW", 250, (139,), 31.0, 17.6, 6.0, 18.6, 469.35),
+        Band("SPIRE", "PMW", 350, (88,), 42.0, 23.9, 10.0, 18.6, 831.27),
+        Band("SPIRE", "PLW", 500, (43,), 63.0, 35.2, 14.0, 18.6, 1804.31),
+    )
+}
+# "blue" is both the 70 um filter and the camera that takes 70 and 100 um.
+_ALIASES = {"BLUE": ("70", "100"), "BS": ("70",), "GREEN": ("100",), "BL": ("100",), "RED": ("160",), "R": ("160",)}
+_ALIASES |= {key: (name,) for name, band in BANDS.items() for key in (name, str(band.wavelength))}
+
+
+def bands_named(text: str) -> tuple[str, ...]:
+    """The bands that a user or a file may mean by `text`, likeliest first."""
+    return _ALIASES.get(text.upper().removesuffix("UM").strip().lstrip("0"), ())
+
+
+def choose_band(present: set[str], wanted: str | None) -> Band:
+    """The one band to read, of those that the files hold."""
+    listing = ", ".join(name for name in BANDS if name in present)
+    if wanted is None and len(present) > 1:
+        raise UndriftError(
+            f"The input holds the bands {listing}, and one map takes one band. Choose it with read's parameter "
+            f"'band': --set read.band={listing.partition(',')[0]}"
+        )
+    for name in present if wanted is None else bands_named(wanted):
+        if name in present:
+            return BANDS[name]
+    raise UndriftError(f"The input has no band '{wanted}'. It holds: {listing}.")
+
+
+def pacs_columns(row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
+    """The detector columns of PACS detectors at these places. Sub-arrays count along rows of four."""
+    return {"row": row, "column": column, "subarray": row // SUBARRAY_SIDE * 4 + column // SUBARRAY_SIDE}

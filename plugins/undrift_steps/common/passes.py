@@ -1,0 +1,80 @@
+"""Passes over timelines that many steps make."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from undrift import Block, Grid, Scan, SkyMap, Timelines, UndriftError, workspace
+from undrift.products.flags import BAD
+from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
+
+UNUSED_IN_FIT = 0xFFFF
+"""The flag bits that keep a sample out of a fit: the bad ones and the mask."""
+
+
+def grid_of(data: Timelines) -> Grid:
+    """The grid of timelines that have been projected."""
+    if data.grid is None or any(scan.pixel is None for scan in data.scans):
+        raise UndriftError("These timelines have no pixels yet. Run the step 'project' first.")
+    return data.grid
+
+
+def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> float:
+    """Make room for so many float64 maps for each thread, so many more in all, and `extra` bytes. Returns the sum."""
+    count = per_thread * workspace().threads + shared
+    what = f"A map of {grid.shape[0]} x {grid.shape[1]} pixels"
+    workspace().require(size := 8 * count * grid.size + extra, what, "Larger pixels need less.")
+    return size
+
+
+def bin_moments(
+    data: Timelines,
+    exclude: int = BAD,
+    reference: np.ndarray | None = None,
+    signal: Callable[[Block], np.ndarray] = lambda block: block.signal,
+    flags: Callable[[Block], np.ndarray] = lambda block: block.flags,
+) -> np.ndarray:
+    """The sums of `add_moments` over all samples, (pixels, 4). Refuses timelines that have no good sample."""
+    grid = grid_of(data)
+    require_maps(grid, per_thread=4, shared=8)
+
+    def add(moments: np.ndarray, block: Block) -> None:
+        add_moments(moments, signal(block), block.pixel, flags(block), block.weights, exclude, reference)
+
+    moments = data.accumulate(lambda: np.zeros((grid.size, 4)), add, "binning")
+    if not moments[:, COUNT].any():
+        raise nothing_left(data)
+    return moments
+
+
+def nothing_left(data: Timelines) -> UndriftError:
+    """The error for timelines that have no usable sample."""
+    reasons = ", ".join(f"{count:,} {name}" for name, count in data.count_flags().items() if name != "bad")
+    return UndriftError(
+        f"No good sample is left: all {data.size:,} are flagged{f' ({reasons})' if reasons else ''}, "
+        "have no weight or lie off the grid."
+    )
+
+
+def with_flag(block: Block, where: Any, flag: int) -> dict[str, np.ndarray]:
+    """For `Timelines.rewrite`: the block's flags with `flag` set on its good samples `where`; nothing if none are."""
+    due = where & block.good if np.any(where) else False
+    return {"flags": block.flags | due * np.uint16(flag)} if np.any(due) else {}
+
+
+def sky_map(data: Timelines, moments: np.ndarray) -> SkyMap:
+    """The map of these sums, with the timelines' unit and metadata, but for a simulation's sky."""
+    grid = grid_of(data)
+    image, error, coverage = (x.reshape(grid.shape) for x in (mean_of(moments), error_of(moments), moments[:, COUNT]))
+    meta = {key: value for key, value in data.meta.items() if key != "true_sky"}
+    return SkyMap(image, error, coverage.astype(np.int64), grid, data.unit, meta)
+
+
+def stretches(scan: Scan, per: str) -> list[slice]:
+    """The whole scan, or each of its legs: a run of samples with the same leg number, other than 0."""
+    if per == "scan":
+        return [slice(0, scan.shape[1])]
+    edges = [0, *(np.flatnonzero(np.diff(scan.leg)) + 1), scan.shape[1]]
+    return [slice(start, stop) for start, stop in pairwise(edges) if scan.leg[start]]

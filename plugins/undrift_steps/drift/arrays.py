@@ -1,0 +1,148 @@
+"""SLS on plain arrays, for any P and X."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from undrift import UndriftError, warn
+from undrift_steps.numerics.matrix_system import MatrixSystem, Orthonormal
+from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solver
+from undrift_steps.numerics.weak_modes import NULL
+
+
+class DriftEstimate:
+    """The SLS estimate y* = X a* = H d, and the rest of the paper's analysis for this P and X.
+
+    `drift` is y*, and `coefficients` is a*. Of all the drifts that fit equally well, y* is the smallest.
+    """
+
+    def __init__(self, system: MatrixSystem, solver: Solver, data: np.ndarray) -> None:
+        self._system, self._solver = system, solver
+        solution = solver.solve(system.data(data), settle=False)
+        self.coefficients: np.ndarray = system.drifts.transform @ solution.x
+        self.drift: np.ndarray = system.drifts.basis @ self.coefficients
+        self.converged, self.iterations = solution.converged, len(solution.residuals)
+
+    def __repr__(self) -> str:
+        return f"<DriftEstimate {len(self.drift)} samples, {len(self.coefficients)} coefficients>"
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        direct = self._solver if isinstance(self._solver, DirectSolver) else DirectSolver(self._system)
+        vectors = np.vstack([direct.modes.vectors, direct.vectors])
+        return np.append(direct.modes.values, direct.values), self._system.drifts.transform @ vectors.T
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        """Those of X'ZX relative to X'X, rising: the share of each drift's energy that no signal can explain."""
+        return np.maximum(self._spectrum[0], 0)
+
+    @property
+    def estimable(self) -> np.ndarray:
+        """The paper's X-hat: orthonormal columns that span the drifts that can be estimated."""
+        return self._columns(self.eigenvalues >= NULL)
+
+    @property
+    def shared(self) -> np.ndarray:
+        """The paper's X-bar: orthonormal columns that span the drifts that are also signals."""
+        return self._columns(self.eigenvalues < NULL)
+
+    def _columns(self, chosen: np.ndarray) -> np.ndarray:
+        basis = self._system.drifts.basis
+        return basis @ self._spectrum[1][:, chosen] if chosen.any() else np.empty((basis.shape[0], 0))
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        """H, which takes data to their drift estimate: `estimate.operator @ data`."""
+        system, drifts = self._system, self._system.drifts
+
+        def forward(data: np.ndarray) -> np.ndarray:
+            solution = self._solver.solve(system.data(data.ravel()), settle=False)
+            return drifts.basis @ (drifts.transform @ solution.x)
+
+        def adjoint(values: np.ndarray) -> np.ndarray:
+            eigenvalues, coefficients = (part[..., self.eigenvalues >= NULL] for part in self._spectrum)
+            solved = coefficients @ (coefficients.conj().T @ (drifts.basis.H @ values.ravel()) / eigenvalues)
+            return drifts.root * system.project_out_signal(drifts.root * (drifts.basis @ solved))
+
+        return LinearOperator((len(self.drift),) * 2, forward, adjoint, dtype=self.drift.dtype)
+
+    def noise_covariance(self, covariance: Any = 1.0) -> Any:
+        """(I - H) R (I - H)', the covariance of the noise in d - y*.
+
+        A dense R gives an array. A variance, a vector of them, a sparse matrix or an operator gives an operator.
+        """
+        from scipy import sparse
+
+        size = len(self.drift)
+        if np.ndim(covariance) < 2 and not hasattr(covariance, "matvec"):
+            covariance = sparse.diags_array(np.broadcast_to(covariance, size) * 1.0)
+        covariance = covariance if hasattr(covariance, "shape") else np.asarray(covariance)
+        if covariance.shape != (size, size):
+            raise UndriftError(f"The covariance has shape {covariance.shape}, but there are {size} samples.")
+        update = aslinearoperator(sparse.eye_array(size)) - self.operator
+        if isinstance(covariance, np.ndarray):
+            return (update @ (update @ covariance).conj().T).conj().T
+        return update @ aslinearoperator(covariance) @ update.H
+
+
+def estimate_drift(
+    data: Any,
+    pointing: Any,
+    basis: Any,
+    method: Literal["direct", "iterative"] = "direct",
+    *,
+    weights: Any = None,
+    tolerance: float = 1e-12,
+    max_iterations: int = 2000,
+) -> DriftEstimate:
+    """The paper's estimate of the drift X a in `data` = P m + X a + noise, whatever the signal m.
+
+    `pointing` (P) and `basis` (X) have a row for each sample. Each may be dense, sparse or a LinearOperator, real or
+    complex, of any rank. A sample with zero weight, or that is masked or not finite, is left out.
+    """
+    if method not in ("direct", "iterative"):
+        raise UndriftError(f"method is 'direct' or 'iterative', not {method!r}.")
+    data, root = _samples(data, weights)
+    system = MatrixSystem(_operand(pointing, "pointing", len(data)), _operand(basis, "basis", len(data)), root)
+    solver = DirectSolver(system) if method == "direct" else IterativeSolver(system, tolerance, max_iterations)
+    estimate = DriftEstimate(system, solver, data)
+    if not estimate.converged:
+        warn(f"The drift estimate is not converged after {estimate.iterations} iterations. Raise max_iterations.")
+    return estimate
+
+
+def project_onto_drift(data: Any, basis: Any, *, weights: Any = None) -> np.ndarray:
+    """X (X'WX)^-1 X'W d: the drift nearest to the data, with no regard for the signal."""
+    data, root = _samples(data, weights)
+    drifts = Orthonormal(_operand(basis, "basis", len(data)), root)
+    return drifts.basis @ (drifts.transform @ drifts.coordinates(root * data))
+
+
+def _samples(data: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The data, with zeros for those left out, and the roots of their weights."""
+    data = np.ma.masked_invalid(np.ma.asarray(getattr(data, "value", data)) + np.float64(0))
+    if data.ndim != 1 or (weights is not None and np.shape(weights) != data.shape):
+        raise UndriftError(
+            f"The data and their weights must be vectors of one length; the data's shape is {data.shape}."
+        )
+    weights = np.nan_to_num(np.ones(len(data)) if weights is None else weights, posinf=0) * ~np.ma.getmaskarray(data)
+    if (weights < 0).any() or not weights.any():
+        raise UndriftError("Weights must not be negative, and at least one sample must be finite and have a weight.")
+    return data.filled(0), np.sqrt(weights, dtype=float)
+
+
+def _operand(matrix: Any, name: str, samples: int) -> Any:
+    if not hasattr(matrix, "matvec") and not hasattr(matrix, "tocsr"):
+        matrix = np.asarray(matrix) + np.float64(0)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if len(matrix.shape) != 2 or matrix.shape[0] != samples:
+        raise UndriftError(f"The {name} has shape {matrix.shape}, but needs a row for each of the {samples} samples.")
+    if (
+        not hasattr(matrix, "matvec")
+        and not np.isfinite(matrix.tocsr().data if hasattr(matrix, "tocsr") else matrix).all()
+    ):
+        raise UndriftError(f"The {name} holds NaN or infinite values.")
+    return matrix

@@ -1,0 +1,47 @@
+"""The fitted drift."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from undrift import Product
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drift(Product):
+    """A fit that was subtracted from timelines. They keep theirs in `drifts`, in order."""
+
+    kind = "drift"
+    method: str
+    """'direct', 'iterative', or 'baseline' for a fit with no regard for the sky."""
+    terms: list[dict[str, Any]]
+    coefficients: np.ndarray
+    """The paper's vector a, in the signal's unit."""
+    columns: dict[str, np.ndarray]
+    """For each coefficient: its term, scan, group, stretch and waveform, each counted from 0."""
+    converged: bool = True
+    iterations: int = 0
+    residuals: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """The relative residual after each iteration."""
+    noise: float | None = None
+    """The rms of data minus sky minus drift, for a sample of unit weight."""
+    weak_modes: int = 0
+    """How many drifts, beside the constant, the scan cannot tell from sky."""
+    more_weak_modes: bool = False
+    """True if there were too many to count, and `weak_modes` is a lower bound."""
+    weak_eigenvalues: np.ndarray = field(default_factory=lambda: np.empty(0))
+    weak_maps: np.ndarray | None = None
+    """The worst of them as they look on the sky, (modes, ny, nx)."""
+    map_before: np.ndarray | None = None
+    """The naive map of the timelines that were fitted."""
+    examples: list[dict[str, Any]] = field(default_factory=list)
+    """A few timelines, thinned: their scan, detector, time, signal and fitted drift."""
+
+    def __repr__(self) -> str:
+        status = f"{'converged' if self.converged else 'not converged'} in {self.iterations} iterations"
+        return (
+            f"<Drift {self.method}, {self.coefficients.size:,} coefficients, "
+            f"{status + ', ' if self.method == 'iterative' else ''}"
+            f"{self.weak_modes}{' or more' * self.more_weak_modes} weak modes>"
+        )

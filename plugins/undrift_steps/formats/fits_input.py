@@ -1,0 +1,177 @@
+"""Read FITS files piece by piece, with the conventions of Herschel's software, and errors that name the file."""
+
+import gzip
+import os
+import shutil
+import tempfile
+import threading
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from undrift import UndriftError, workspace
+
+_PIECE_BYTES = 16_000_000
+_DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError)
+
+
+def _opener(path: Path) -> Any:
+    with path.open("rb") as file:
+        return gzip.open if file.read(2) == b"\x1f\x8b" else open
+
+
+@contextmanager
+def _guarded(path: Path) -> Iterator[None]:
+    from astropy.io.fits import VerifyError
+
+    try:
+        yield
+    except UndriftError:
+        raise
+    except (*_DAMAGE, VerifyError) as error:
+        raise UndriftError(f"{path} is damaged or cut short ({error}). Download or copy it again.") from None
+
+
+def is_fits(path: Path) -> bool:
+    """Whether the file, unpacked if need be, starts as FITS does. One that is only named so is an error."""
+    named = path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
+    with _guarded(path), _opener(path)(path, "rb") as file:
+        try:
+            if file.read(8) == b"SIMPLE  ":
+                return True
+        except _DAMAGE:
+            if named:
+                raise
+        if named:
+            raise OSError("it does not start with a FITS header")
+    return False
+
+
+def primary_header(path: Path) -> Any:
+    """The first header of a FITS file, or None for another kind of file."""
+    from astropy.io import fits
+
+    if not is_fits(path):
+        return None
+    with _guarded(path), _opener(path)(path, "rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return fits.Header.fromfile(file)
+
+
+def text_of(value: Any) -> str:
+    """A header or table value as text, without the '&' that HIPE leaves on some."""
+    return "" if value is None else str(value).strip().removesuffix("&").strip()
+
+
+def metadata(header: Any) -> dict[str, Any]:
+    """A header's values by lower-case name, including those that HIPE keeps as META_n with a name elsewhere."""
+    values = {key.lower(): value for key, value in header.items() if key}
+    for key, name in list(values.items()):
+        if key.startswith("key.") and key[4:] in values:
+            values[text_of(name).lower()] = values[key[4:]]
+    return {key: text_of(value) if isinstance(value, str) else value for key, value in values.items()}
+
+
+def unit_of(hdu: Any) -> str | None:
+    """The unit that an HDU declares."""
+    return text_of(hdu.header.get("QTTY____") or hdu.header.get("BUNIT")) or None
+
+
+class FitsFile:
+    """An open FITS file, checked to be whole. A compressed one is unpacked to scratch, so that it can be sought in."""
+
+    def __init__(self, path: Path) -> None:
+        from astropy.io import fits
+
+        self.path, self._lock = path, threading.Lock()
+        with _guarded(path), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if _opener(path) is open:
+                self._file = path.open("rb")
+            else:
+                with gzip.open(path) as packed, tempfile.TemporaryFile(dir=workspace().scratch) as scratch:
+                    shutil.copyfileobj(packed, scratch)
+                    scratch.flush()
+                    self._file = os.fdopen(os.dup(scratch.fileno()), "rb")
+                self._file.seek(0)
+            try:
+                self.hdus = fits.open(self._file, memmap=False, lazy_load_hdus=False)
+                self._check_whole()
+            except BaseException:
+                self._file.close()
+                raise
+
+    def _check_whole(self) -> None:
+        size, last = os.fstat(self._file.fileno()).st_size, self.hdus[-1]
+        start, span = (last.fileinfo()[key] for key in ("datLoc", "datSpan"))
+        if start + last.size > size:
+            raise OSError(f"the data of its HDU {last.name or len(self.hdus) - 1} end early")
+        if os.pread(self._file.fileno(), 8, start + span).strip(b"\0 "):
+            raise OSError(f"the header after its HDU {last.name or len(self.hdus) - 1} is incomplete")
+        children = [number for hdu in self.hdus for number in self._child_numbers(hdu)]
+        if max(children, default=0) >= len(self.hdus):
+            raise OSError(f"it lists {max(children)} extensions, and ends after {last.name or len(self.hdus) - 1}")
+
+    def __enter__(self) -> "FitsFile":
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.hdus.close()
+        self._file.close()
+
+    def find(self, name: str) -> Any:
+        """The HDU of that name, in any letter case, or None."""
+        return next((hdu for hdu in self.hdus if text_of(hdu.name).lower() == name.strip().lower()), None)
+
+    def need(self, name: str, what: str) -> Any:
+        """The HDU of that name, which `what` always has."""
+        if (hdu := self.find(name)) is None or not hdu.size:
+            raise UndriftError(f"{self.path} has no '{name}' extension, which {what} must have.")
+        return hdu
+
+    @staticmethod
+    def _child_numbers(hdu: Any) -> list[int]:
+        return [hdu.header[f"DS_{n}"] for n in range(hdu.header.get("DSETS___", 0)) if f"DS_{n}" in hdu.header]
+
+    def children(self, hdu: Any) -> list[Any]:
+        """The HDUs that HIPE lists under this one."""
+        return [self.hdus[number] for number in self._child_numbers(hdu)]
+
+    def image(self, hdu: Any, *index: int | slice) -> np.ndarray:
+        """Part of an image, or all of it. Any thread may call this."""
+        with self._lock, _guarded(self.path):
+            return np.asarray(hdu.section[index or ...])
+
+    def image_pieces(self, hdu: Any) -> Iterator[np.ndarray]:
+        """An image, some of its first axis at a time."""
+        stride = max(1, _PIECE_BYTES * hdu.shape[0] // hdu.size)
+        for start in range(0, hdu.shape[0], stride):
+            yield self.image(hdu, slice(start, min(start + stride, hdu.shape[0])))
+
+    def table_pieces(self, hdu: Any) -> Iterator[dict[str, np.ndarray]]:
+        """A table, some rows at a time, as columns by lower-case name."""
+        width, length = hdu.header["NAXIS1"], hdu.header["NAXIS2"]
+        stride = length if hdu.header.get("PCOUNT") else _PIECE_BYTES // max(width, 1)  # a heap cannot be cut
+        for start in range(0, length, max(stride, 1)):
+            with _guarded(self.path), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                piece = hdu
+                if stride < length:
+                    header = hdu.header.copy()
+                    header["NAXIS2"] = rows = min(stride, length - start)
+                    raw = os.pread(self._file.fileno(), rows * width, hdu.fileinfo()["datLoc"] + start * width)
+                    piece = type(hdu).fromstring(header.tostring().encode() + raw + bytes(-len(raw) % 2880), uint=True)
+                columns = {text_of(name).lower(): np.asarray(piece.data[name]) for name in hdu.columns.names}
+            yield columns
+
+    def table(self, hdu: Any) -> dict[str, np.ndarray]:
+        """A whole table, as columns by lower-case name."""
+        if hdu.is_image:
+            raise UndriftError(f"The '{hdu.name}' extension of {self.path} should be a table, but is an image.")
+        pieces = list(self.table_pieces(hdu))
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in (pieces[0] if pieces else ())}

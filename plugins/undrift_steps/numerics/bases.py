@@ -1,0 +1,31 @@
+"""Drift waveforms on one stretch of time. Each function gives (waveforms, samples)."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+
+def _scaled(time: np.ndarray) -> np.ndarray:
+    """Time from 0 to 1. The start is subtracted first, so that times near 1.7e9 s keep their precision."""
+    elapsed = time - time.min()
+    return elapsed / (elapsed.max() or 1.0)
+
+
+def polynomial(time: np.ndarray, order: int) -> np.ndarray:
+    """Legendre polynomials of degree 0 to `order`, on time scaled to [-1, 1]."""
+    return np.polynomial.legendre.legvander(2 * _scaled(time) - 1, order).T
+
+
+def cosine(time: np.ndarray, order: int) -> np.ndarray:
+    """Cosines that make 0 to `order` half cycles over the stretch."""
+    return np.cos(np.pi * np.arange(order + 1)[:, None] * _scaled(time))
+
+
+def spline(time: np.ndarray, order: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
+    """B-splines of degree `order` on even knots about `spacing` apart.
+
+    Only order + 1 are non-zero at any time. Returns those, and for each sample the number of the first.
+    """
+    intervals = int(np.clip(np.round(np.ptp(time) / spacing), 1, len(time)))
+    knots = np.clip(np.arange(-order, intervals + order + 1) / intervals, 0, 1)
+    design = BSpline.design_matrix(_scaled(time), knots, order)
+    return design.data.reshape(-1, order + 1).T, design.indices[:: order + 1]

@@ -1,0 +1,72 @@
+"""Preconditioned conjugate gradients, written so that several solves can share each pass over the data."""
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+Operator = Callable[[np.ndarray], np.ndarray]
+Solve = Generator[np.ndarray, np.ndarray, Any]
+"""Yields each vector that it needs multiplied by the matrix, and is sent the product."""
+
+
+def dot(one: np.ndarray, other: np.ndarray) -> float:
+    return float(np.vdot(one, other).real)
+
+
+@dataclass
+class Iterate:
+    """A solve's state: `x`, and `residual`, which is b - A x."""
+
+    x: np.ndarray
+    residual: np.ndarray
+    alphas: list[float] = field(default_factory=list)
+    betas: list[float] = field(default_factory=list)
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.residual))
+
+    def smallest_eigenvalue(self) -> float:
+        """The smallest eigenvalue of the preconditioned matrix that the iterations have seen, by Lanczos' relation."""
+        if not self.alphas:
+            return 1.0
+        alphas, betas = np.array(self.alphas), np.array(self.betas[: len(self.alphas) - 1])
+        diagonal = 1 / alphas + np.append(0, betas / alphas[:-1])
+        return float(eigvalsh_tridiagonal(diagonal, np.sqrt(betas) / alphas[:-1], "i", (0, 0))[0])
+
+
+def conjugate_gradients(
+    state: Iterate, done: Callable[[Iterate], bool], precondition: Operator | None = None, extra: Any = None
+) -> Solve:
+    """Improve `state` until `done(state)`. `extra(direction, product)` may turn the product into another matrix's."""
+    direction, previous = None, 0.0
+    while not done(state):
+        guess = state.residual if precondition is None else precondition(state.residual)
+        if not (size := dot(state.residual, guess)) > 0:
+            return
+        if direction is not None:
+            state.betas.append(size / previous)
+        direction, previous = guess.copy() if direction is None else guess + size / previous * direction, size
+        product = yield direction
+        product = product if extra is None else extra(direction, product)
+        if not (curvature := dot(direction, product)) > 0:
+            return
+        state.alphas.append(size / curvature)
+        state.x, state.residual = state.x + size / curvature * direction, state.residual - size / curvature * product
+
+
+def run_together(apply: Operator, solves: Sequence[Solve]) -> None:
+    """Run the solves to their ends. `apply` multiplies a stack of row vectors by the matrix."""
+    products: Any = [None] * len(solves)
+    while solves:
+        running, vectors = [], []
+        for solve, product in zip(solves, products, strict=True):
+            try:
+                vectors.append(solve.send(product))
+                running.append(solve)
+            except StopIteration:
+                pass
+        solves, products = running, apply(np.array(vectors)) if running else []

@@ -1,0 +1,196 @@
+"""The gnomonic projection, as a 3 x 3 matrix on unit vectors: (x, y, 1) is proportional to matrix @ direction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from undrift_steps.numerics.compiled import compact, frozen, kernel
+
+STRAY = -2
+"""The pixel index that `to_pixels` gives a direction outside the cone."""
+_CHUNK = 512
+
+
+class Directions(NamedTuple):
+    """Where a block points: `ra` and `dec` in degrees, or else boresight `axes` and `offsets` in radians."""
+
+    ra: np.ndarray
+    dec: np.ndarray
+    axes: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def of_angles(cls, ra: np.ndarray, dec: np.ndarray) -> "Directions":
+        return cls(frozen(ra), frozen(dec), frozen(np.empty((3, 3, 0))), frozen(np.empty((0, 2))))
+
+    @classmethod
+    def of_boresight(cls, axes: np.ndarray, offsets: np.ndarray) -> "Directions":
+        return cls(frozen(np.empty((0, 0))), frozen(np.empty((0, 0))), frozen(axes), frozen(offsets))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.ra.shape if len(self.ra) else (len(self.offsets), self.axes.shape[2])
+
+
+NO_CONE = np.array([0.0, 0.0, 1.0, 9.0])
+
+
+def unit_vectors(ra: np.ndarray, dec: np.ndarray) -> np.ndarray:
+    """(3, ...) from angles in degrees."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
+def to_plane(directions: Directions, matrix: np.ndarray, cone: np.ndarray = NO_CONE) -> tuple[np.ndarray, np.ndarray]:
+    """x and y of every sample. They are NaN behind the plane, and infinite outside the `cone`.
+
+    The cone is a unit vector and the square of the longest chord from it.
+    """
+    x, y = np.empty(directions.shape), np.empty(directions.shape)
+    _to_plane(x, y, *directions, frozen(matrix), frozen(cone))
+    return x, y
+
+
+def extent(directions: Directions, matrix: np.ndarray, cone: np.ndarray, flags: np.ndarray, exclude: int) -> np.ndarray:
+    """The least x, y, -x and -y of the samples in the cone that have no flag in `exclude`."""
+    least = np.full(4, np.inf)
+    _extent(least, *directions, frozen(matrix), frozen(cone), compact(flags), exclude)
+    return least
+
+
+def to_pixels(directions: Directions, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The flat index of the pixel nearest to (x, y): -1 off the grid, STRAY outside the cone."""
+    pixel = np.empty(directions.shape, np.int32)
+    _to_pixels(pixel, *directions, frozen(matrix), frozen(cone), *shape)
+    return pixel
+
+
+@kernel
+def _sin_cos(degrees: float) -> tuple[float, float]:
+    """Exact to rounding, and free of calls and branches, so that loops over it vectorise as libm's do not."""
+    turns = np.floor(degrees * (1 / 180) + 0.5)
+    x = (degrees - 180 * turns) * (np.pi / 360)  # half the angle, within +-45 degrees
+    q = x * x
+    sin = -1 / 1307674368000 * q + 1 / 6227020800
+    sin = (((((sin * q - 1 / 39916800) * q + 1 / 362880) * q - 1 / 5040) * q + 1 / 120) * q - 1 / 6) * q * x + x
+    cos = (1 / 20922789888000 * q - 1 / 87178291200) * q + 1 / 479001600
+    cos = ((((cos * q - 1 / 3628800) * q + 1 / 40320) * q - 1 / 720) * q + 1 / 24) * q * q - 0.5 * q + 1
+    sign = 1 - 2 * (turns - 2 * np.floor(0.5 * turns))
+    return sign * 2 * sin * cos, sign * (cos - sin) * (cos + sin)
+
+
+@kernel
+def _chunk(
+    work: np.ndarray,
+    row: int,
+    start: int,
+    stop: int,
+    ra: np.ndarray,
+    dec: np.ndarray,
+    axes: np.ndarray,
+    offsets: np.ndarray,
+    matrix: np.ndarray,
+    cone: np.ndarray,
+) -> None:
+    """Put x and y of samples start..stop of one timeline in work[0] and work[1]."""
+    u, v, w, count = work[0], work[1], work[2], stop - start
+    if len(ra):
+        longitude, latitude = ra[row, start:stop], dec[row, start:stop]
+        for i in range(count):
+            sin_ra, cos_ra = _sin_cos(longitude[i])
+            sin_dec, cos_dec = _sin_cos(latitude[i])
+            u[i], v[i], w[i] = cos_dec * cos_ra, cos_dec * sin_ra, sin_dec
+    else:
+        along_y, along_z = offsets[row, 0], offsets[row, 1]
+        scale = 1 / np.sqrt(1 + along_y**2 + along_z**2)
+        for k in range(3):
+            out, toward, y, z = work[k], axes[0, k, start:stop], axes[1, k, start:stop], axes[2, k, start:stop]
+            for i in range(count):
+                out[i] = (toward[i] + along_y * y[i] + along_z * z[i]) * scale
+    (a, b, c), (d, e, f), (g, h, j) = matrix[0], matrix[1], matrix[2]
+    cone_u, cone_v, cone_w, chord = cone
+    for i in range(count):
+        depth = g * u[i] + h * v[i] + j * w[i]
+        stray = (u[i] - cone_u) ** 2 + (v[i] - cone_v) ** 2 + (w[i] - cone_w) ** 2 > chord
+        scale = 1 / depth if depth > 0 else np.nan
+        x_value, y_value = (a * u[i] + b * v[i] + c * w[i]) * scale, (d * u[i] + e * v[i] + f * w[i]) * scale
+        u[i], v[i] = np.inf if stray else x_value, np.inf if stray else y_value
+
+
+@kernel
+def _to_plane(
+    x: np.ndarray,
+    y: np.ndarray,
+    ra: np.ndarray,
+    dec: np.ndarray,
+    axes: np.ndarray,
+    offsets: np.ndarray,
+    matrix: np.ndarray,
+    cone: np.ndarray,
+) -> None:
+    work = np.empty((3, _CHUNK))
+    for start in range(0, x.shape[1], _CHUNK):
+        stop = min(start + _CHUNK, x.shape[1])
+        for row in range(len(x)):
+            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            for i in range(stop - start):
+                x[row, start + i], y[row, start + i] = work[0, i], work[1, i]
+
+
+@kernel
+def _extent(
+    least: np.ndarray,
+    ra: np.ndarray,
+    dec: np.ndarray,
+    axes: np.ndarray,
+    offsets: np.ndarray,
+    matrix: np.ndarray,
+    cone: np.ndarray,
+    flags: np.ndarray,
+    exclude: int,
+) -> None:
+    work, lanes, bits = np.empty((3, _CHUNK)), np.full((4, _CHUNK), np.inf), np.zeros(_CHUNK, np.uint16)
+    samples = max(ra.shape[1], axes.shape[2])
+    for row in range(len(flags)):
+        for start in range(0, samples, _CHUNK):
+            stop = min(start + _CHUNK, samples)
+            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            own = flags[row, start:stop] if flags.shape[1] > 1 else flags[row]
+            if flags.shape[1] > 1:
+                for i in range(stop - start):
+                    bits[i] = own[i]
+            else:
+                bits[:] = own[0]
+            for k in range(4):  # a running least for each place in the chunk vectorises; one for all does not
+                values, lane, sign = work[k % 2], lanes[k], 1.0 if k < 2 else -1.0
+                for i in range(stop - start):
+                    value = sign * values[i]
+                    lane[i] = value if (value < lane[i]) & (value > -np.inf) & (bits[i] & exclude == 0) else lane[i]
+    for k in range(4):
+        for value in lanes[k]:
+            least[k] = min(least[k], value)
+
+
+@kernel
+def _to_pixels(
+    pixel: np.ndarray,
+    ra: np.ndarray,
+    dec: np.ndarray,
+    axes: np.ndarray,
+    offsets: np.ndarray,
+    matrix: np.ndarray,
+    cone: np.ndarray,
+    height: int,
+    width: int,
+) -> None:
+    work = np.empty((3, _CHUNK))
+    xs, ys = work[0], work[1]
+    for row in range(len(pixel)):
+        for start in range(0, pixel.shape[1], _CHUNK):
+            stop = min(start + _CHUNK, pixel.shape[1])
+            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            out = pixel[row, start:stop]
+            for i in range(stop - start):
+                x, y = np.floor(xs[i] + 0.5), np.floor(ys[i] + 0.5)
+                index = y * width + x if (x >= 0) & (x < width) & (y >= 0) & (y < height) else -1.0
+                out[i] = np.int32(STRAY if x == np.inf else index)

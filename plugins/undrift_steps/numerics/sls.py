@@ -1,0 +1,229 @@
+"""The two solvers of X'WZX a = X'WZ d, where Z = I - P (P'WP)^-1 P'W takes out all that could be sky.
+
+They work in the coordinates of `whitening`, on any `System`: the steps' timelines, or plain matrices.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy import linalg
+
+from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, dot, run_together
+from undrift_steps.numerics.weak_modes import NULL, Constants, Modes, Probe, find_modes, most_plausible
+
+Prior = Literal["auto"] | Sequence[float] | None
+_ROUNDING = 1e-15
+_DAMPED_ROUNDS = 4
+
+
+class System(Protocol):
+    """X'WZX, and what is known of its coordinates."""
+
+    size: int
+    threshold: float
+    """Eigenvalues below this are weak."""
+    pixels: int
+    """The rank of P."""
+    kinds: np.ndarray
+    """For each coordinate, its waveform's number; -1 in any term but the first."""
+    pivots: np.ndarray
+    """Each coordinate over its waveform's coefficient."""
+
+    def apply(self, vectors: np.ndarray) -> np.ndarray: ...
+    def matrix(self) -> np.ndarray: ...
+    def constants(self, by_patch: bool) -> Constants: ...
+
+
+@dataclass
+class Data:
+    """The data as the solvers need them: `rhs` = X'WZd, `energy` = d'WZd, `total` = d'Wd, and the sample `count`."""
+
+    rhs: np.ndarray
+    energy: float
+    total: float
+    count: int
+
+
+@dataclass
+class Solution:
+    """The drift's coordinates `x`, the relative residual after each iteration, and a unit-weight sample's noise."""
+
+    x: np.ndarray
+    modes: Modes
+    settled: bool
+    converged: bool = True
+    residuals: list[float] = field(default_factory=list)
+    noise: float = 0.0
+
+
+class Solver:
+    """What both solvers share: the well-determined part is solved for, and the weak modes are then settled."""
+
+    modes: Modes
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def _improve(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
+        """Solve (A + penalty) x = b outside the modes, from `state`."""
+        raise NotImplementedError
+
+    def solve(self, data: Data, settle: bool = True, prior: Prior = None) -> Solution:
+        """With `settle`, weak modes get the most plausible drift. Without, they are fitted, as in the paper."""
+        result = Solution(np.zeros_like(data.rhs), self.modes, settle)
+        state = Iterate(result.x, data.rhs.copy())
+        self._solve_with(state, 0.0, data, result)
+        # Too many modes to settle one by one are damped instead. Each further round undoes more of what the damping
+        # does to the other modes, and a prior draws the damped ones to the plausible drift.
+        damped = settle and self.modes.crowded
+        for _ in range(_DAMPED_ROUNDS - 1 if damped else prior is not None):
+            penalty = self._penalty(state.x, self._variance(state, data), prior or "auto")
+            self._solve_with(state, penalty, data, result)
+        result.x, result.modes, result.noise = state.x, self.modes, float(np.sqrt(self._variance(state, data)))
+        return result
+
+    def _solve_with(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
+        """Update `state`, whose residual is always b - A x, without the penalty."""
+        for _ in range(20):
+            before = len(result.residuals)
+            self._improve(state, penalty, data, result)
+            modes = self.modes
+            if modes.crowded or not len(modes.values):
+                return
+            if result.settled:
+                amplitudes = most_plausible(state.x, modes.vectors, self.system.kinds)
+            else:
+                small = modes.vectors.conj() @ (modes.products + penalty * modes.vectors).T
+                pull = modes.vectors.conj() @ (state.residual - penalty * state.x)
+                amplitudes = linalg.pinvh(small, atol=NULL, rtol=0) @ pull
+            state.x, state.residual = state.x + amplitudes @ modes.vectors, state.residual - amplitudes @ modes.products
+            if len(result.residuals) == before and np.linalg.norm(amplitudes) <= 1e-9 * np.linalg.norm(state.x):
+                return
+
+    def _variance(self, state: Iterate, data: Data) -> float:
+        """The noise that is left: |Z (d - X a)|^2 over its degrees of freedom, and no less than rounding can hide."""
+        left = data.energy - dot(state.x, data.rhs + state.residual)
+        return max(left, 10 * _ROUNDING * data.total) / max(data.count - self.system.pixels - self.system.size, 1)
+
+    def _penalty(self, x: np.ndarray, variance: float, prior: Prior) -> np.ndarray:
+        """The noise variance over each coordinate's prior variance."""
+        kinds, pivots, penalty = self.system.kinds, self.system.pivots, np.zeros(len(x))
+        for kind in np.unique(kinds[kinds >= 0]) if variance else ():
+            own = kinds == kind
+            if prior is None or isinstance(prior, str):
+                squared = max(np.mean(abs(x[own]) ** 2) - variance, 0.01 * variance) / np.mean(pivots[own] ** 2)
+            else:
+                squared = prior[min(kind, len(prior) - 1)] ** 2
+            penalty[own] = variance / (squared * pivots[own] ** 2)
+        return penalty
+
+
+class DirectSolver(Solver):
+    """Forms the matrix, and factorises it into its eigenvectors."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system)
+        self._matrix = system.matrix()
+        constants = system.constants(by_patch=False)
+        values, vectors = self._factorise(constants)
+        if (values < NULL).any() and constants.count:
+            constants = system.constants(by_patch=True)
+            values, vectors = self._factorise(constants)
+        weak = values < system.threshold
+        self.modes = Modes(constants, values[weak], vectors[weak], values[weak, None] * vectors[weak])
+        self.values, self.vectors = values[~weak], vectors[~weak]
+        """The well-determined eigenvalues, and their vectors."""
+
+    def _factorise(self, constants: Constants) -> tuple[np.ndarray, np.ndarray]:
+        # The constants are moved to the eigenvalue 2, above all others, and left off.
+        identity = np.eye(self.system.size)
+        lifted = self._matrix + 2 * (
+            identity - np.array([constants.remove(row) for row in identity]).reshape(identity.shape)
+        )
+        values, vectors = linalg.eigh(lifted, overwrite_a=True, driver="evd")
+        return values[values < 1.5], vectors.T[values < 1.5]
+
+    def _improve(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
+        pull = self.vectors.conj() @ (state.residual - penalty * state.x)
+        if np.any(penalty):
+            matrix = np.diag(self.values) + (self.vectors.conj() * penalty) @ self.vectors.T
+            change = linalg.cho_solve(linalg.cho_factor(matrix), pull) @ self.vectors
+        else:
+            change = (pull / self.values) @ self.vectors
+        state.x, state.residual = state.x + change, state.residual - self._matrix @ change
+
+
+class IterativeSolver(Solver):
+    """Conjugate gradients. The search for weak modes rides along with the first iterations, in the same passes."""
+
+    def __init__(
+        self, system: System, tolerance: float, max_iterations: int, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        super().__init__(system)
+        self.tolerance, self.limit, self._tick = tolerance, max_iterations, tick
+        self.modes = Modes.only(system.constants(by_patch=False))
+        self._random = np.random.default_rng(0)
+        self._probe: Probe | None = Probe(self.modes, system.threshold, self._random, max_iterations)
+
+    def _apply(self, vectors: np.ndarray) -> np.ndarray:
+        self._tick()
+        return self.system.apply(vectors)
+
+    def _improve(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
+        if probe := self._probe:
+            self._probe, trial = None, Iterate(state.x, state.residual)
+            self._iterate(trial, penalty, data, result, probe)
+            if not probe.weak:
+                result.converged &= probe.vanished
+                state.x, state.residual = trial.x, trial.residual
+                return
+            result.residuals.clear()
+            constants = self.system.constants(by_patch=True)
+            self.modes = find_modes(
+                self._apply, constants, self.system.threshold, self.tolerance, self._random, self.limit
+            )
+        self._iterate(state, penalty, data, result, None)
+
+    def _iterate(
+        self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution, probe: Probe | None
+    ) -> None:
+        crowded = self.modes.crowded
+        modes = Modes.only(self.modes.constants) if crowded else self.modes
+        shift = penalty + (self.system.threshold if crowded and result.settled else 0.0)
+        start = Iterate(state.x, state.residual)
+        inner = Iterate(np.zeros_like(state.x), modes.remove(state.residual - penalty * state.x))
+        first, scale, earlier = inner.residual, float(np.linalg.norm(data.rhs)), len(result.residuals)
+
+        def update() -> None:
+            """A x is known outside the modes from the inner residual, and within them from their products."""
+            product = (
+                first
+                - inner.residual
+                - modes.remove(shift * inner.x)
+                + (modes.products.conj() @ inner.x) @ modes.vectors
+            )
+            state.x, state.residual = start.x + inner.x, start.residual - product
+
+        def done(_: Iterate) -> bool:
+            result.residuals += [inner.norm / scale] if earlier + len(inner.alphas) > len(result.residuals) else []
+            result.converged = inner.norm <= 10 * _ROUNDING * np.sqrt(data.total)
+            if not result.converged and inner.norm <= self.tolerance * scale:
+                # The map's error is at most that of x, and its noise is sigma sqrt(pixels), in the same norm.
+                update()
+                noise = np.sqrt(self._variance(state, data) * self.system.pixels)
+                allowed = np.clip(700 * self.tolerance, 7e-4, 0.1) * noise
+                smallest = inner.smallest_eigenvalue() if inner.alphas else self.system.threshold
+                result.converged = inner.norm <= allowed * smallest
+            return result.converged or len(result.residuals) >= self.limit or bool(probe and probe.weak)
+
+        main = conjugate_gradients(
+            inner,
+            done,
+            (lambda residual: modes.remove(residual / (1 + penalty))) if np.any(penalty) else None,
+            lambda direction, product: modes.remove(product + shift * direction),
+        )
+        run_together(self._apply, [probe.solve(), main] if probe else [main])
+        result.converged = bool(result.converged)
+        update()

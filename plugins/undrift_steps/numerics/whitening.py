@@ -1,0 +1,89 @@
+"""Coordinates z of the drifts in which X'WX is the identity: the coefficients are a = T z.
+
+This is the block preconditioner, made exact. In these coordinates the eigenvalues of X'WZX lie between 0, for a drift
+that is also a sky, and 1, for one that no sky resembles. Waveforms that the good samples cannot tell from earlier
+ones get no coordinate, which is how a stretch with three good samples comes to have a lower order.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from undrift_steps.numerics.compiled import kernel
+
+_DEPENDENT = 1e-10  # of a waveform's squared norm: what must be left of it once the earlier ones are taken out
+
+
+@kernel
+def cholesky(band: np.ndarray) -> np.ndarray:
+    """L with L L' = the matrix, both stored as band[c, j] = entry (c, c - j). A dropped column has a zero diagonal."""
+    factor, width = np.zeros_like(band), band.shape[1]
+    for row in range(len(band)):
+        for column in range(max(0, row - width + 1), row + 1):
+            rest = band[row, row - column]
+            for k in range(max(0, row - width + 1), column):
+                rest -= factor[row, row - k] * factor[column, column - k]
+            if column == row:
+                factor[row, 0] = np.sqrt(rest) if rest > _DEPENDENT * band[row, 0] else 0.0
+            elif factor[column, 0] > 0:
+                factor[row, row - column] = rest / factor[column, 0]
+    return factor
+
+
+@kernel
+def solve_banded(factor: np.ndarray, vectors: np.ndarray, transposed: bool) -> None:
+    """Replace each row v of `vectors` by L^-1 v, or by L'^-1 v."""
+    size, width = factor.shape
+    for vector in vectors:
+        for step in range(size):
+            row = size - 1 - step if transposed else step
+            rest = vector[row]
+            for j in range(1, min(width, step + 1)):
+                rest -= factor[row + j, j] * vector[row + j] if transposed else factor[row, j] * vector[row - j]
+            vector[row] = rest / factor[row, 0] if factor[row, 0] > 0 else 0.0
+
+
+def inverse_root(gram: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """R with R' gram R = I, with a column for each direction that is not negligible beside `diagonal`."""
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
+    values, vectors = linalg.eigh(gram * scale * scale[:, None])
+    return scale[:, None] * vectors[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
+
+
+class Whitening:
+    """T, for a first term whose X'WX is the `band`, and other terms whose rows of X'WX are the sparse `rest`.
+
+    Vectors are rows. The other terms get coordinates only for what the first cannot make.
+    """
+
+    def __init__(self, band: np.ndarray, rest: Any) -> None:
+        self.factor, self._first = cholesky(band), len(band)
+        self.kept = np.flatnonzero(self.factor[:, 0])
+        self._cross, own = rest[:, : self._first], rest[:, self._first :].toarray()
+        schur = own.copy()
+        for start in range(0, len(own), 16):
+            explained = self._solve(self._solve(self._cross[start : start + 16].toarray(), False), True)
+            schur[:, start : start + 16] -= self._cross @ explained.T
+        self._root = inverse_root(schur, own.diagonal()) if len(own) else own
+        self.size = len(self.kept) + self._root.shape[1]
+
+    def _solve(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+        vectors = np.array(vectors, order="C")
+        solve_banded(self.factor, vectors, transposed)
+        return vectors
+
+    def coefficients(self, coordinates: np.ndarray) -> np.ndarray:
+        """T z."""
+        first, others = np.zeros((len(coordinates), self._first)), coordinates[:, len(self.kept) :] @ self._root.T
+        first[:, self.kept] = coordinates[:, : len(self.kept)]
+        if self._root.size:
+            first -= self._solve(others @ self._cross, False)
+        return np.hstack([self._solve(first, True), others])
+
+    def coordinates(self, projections: np.ndarray) -> np.ndarray:
+        """T' v. For v = X'Wd, these are the coordinates of the drift nearest to d."""
+        first, others = self._solve(projections[:, : self._first], False), projections[:, self._first :]
+        if self._root.size:
+            others = others - (self._cross @ self._solve(first, True).T).T
+        return np.hstack([first[:, self.kept], others @ self._root])
