@@ -9,6 +9,13 @@ from undrift_steps.drift.arrays import DriftEstimate, estimate_drift, project_on
 from undrift_steps.drift.offsets import remove_offsets
 from undrift_steps.drift.product import Drift
 from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
+from undrift_steps.cleaning.glitches import deglitch
+from undrift_steps.cleaning.jumps import fix_jumps
+from undrift_steps.cleaning.sources import mask_sources
+from undrift_steps.cleaning.weights import flag_dead, weigh
+from undrift_steps.mapping.gls import gls_map
+from undrift_steps.mapping.jackknife import half_difference
+from undrift_steps.mapping.noise import estimate_noise
 from undrift_steps.formats.fits_output import write_fits
 from undrift_steps.formats.pacs import pacs_reader as _pacs
 from undrift_steps.formats.read import own_reader as _own
@@ -22,7 +29,7 @@ from undrift_steps.mapping.project import project
 from undrift_steps.numerics import bases as _bases
 from undrift_steps.simulation.simulate import simulate, true_map
 
-__all__ = [
+__all__ = ["deglitch", "fix_jumps", "mask_sources", "flag_dead", "weigh", "gls_map", "half_difference", "estimate_noise",
     "Drift",
     "DriftEstimate",
     "convert_map",

@@ -10,9 +10,6 @@ from undrift import Block, Grid, Scan, SkyMap, Timelines, UndriftError, workspac
 from undrift.products.flags import BAD
 from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
 
-UNUSED_IN_FIT = 0xFFFF
-"""The flag bits that keep a sample out of a fit: the bad ones and the mask."""
-
 
 def grid_of(data: Timelines) -> Grid:
     """The grid of timelines that have been projected."""
@@ -31,20 +28,19 @@ def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> 
 
 def bin_moments(
     data: Timelines,
-    exclude: int = BAD,
-    reference: np.ndarray | None = None,
     signal: Callable[[Block], np.ndarray] = lambda block: block.signal,
     flags: Callable[[Block], np.ndarray] = lambda block: block.flags,
+    need: bool = True,
 ) -> np.ndarray:
-    """The sums of `add_moments` over all samples, (pixels, 4). Refuses timelines that have no good sample."""
+    """The sums of `add_moments` over all samples, (pixels, 4). If they `need` to have any, none is an error."""
     grid = grid_of(data)
     require_maps(grid, per_thread=4, shared=8)
 
     def add(moments: np.ndarray, block: Block) -> None:
-        add_moments(moments, signal(block), block.pixel, flags(block), block.weights, exclude, reference)
+        add_moments(moments, signal(block), block.pixel, flags(block), block.weights, BAD)
 
     moments = data.accumulate(lambda: np.zeros((grid.size, 4)), add, "binning")
-    if not moments[:, COUNT].any():
+    if need and not moments[:, COUNT].any():
         raise nothing_left(data)
     return moments
 

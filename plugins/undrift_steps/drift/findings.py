@@ -58,6 +58,11 @@ def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: T
         )
     if len(modes.values) or (patches and system.motion.one_direction):
         warn(_weak_warning(system, solution))
+    elif system.motion.one_direction and solution.weakest < 0.1:
+        warn(
+            "All legs run in a single scan direction, so structure across them is only weakly told from drift. No mode "
+            "was weak enough to need settling, but noise that the model lacks will show as stripes. Add a cross-scan."
+        )
     return drift
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from undrift import Block, Timelines, workspace
 from undrift_steps.common.passes import grid_of, require_maps
-from undrift_steps.drift.geometry import motion_of, weak_threshold
+from undrift_steps.common.motion import Motion
+from undrift_steps.drift.threshold import weak_threshold
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.projection import Projection
@@ -38,7 +39,7 @@ class TimelineSystem:
         kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
         self.kinds = np.append(model.kinds()[kept], np.full(others, -1))
         self.pivots = np.append(self.whitening.factor[kept, 0], np.ones(others))
-        self.motion = motion_of(data)
+        self.motion = Motion(data)
         self.threshold = weak_threshold(model, self.motion, self.pixels)
 
     def maps_of(self, vectors: np.ndarray) -> np.ndarray:

@@ -7,27 +7,28 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-Operator = Callable[[np.ndarray], np.ndarray]
-Solve = Generator[np.ndarray, np.ndarray, Any]
+Operator = Callable[[Any], Any]
+Solve = Generator[Any, Any, None]
 """Yields each vector that it needs multiplied by the matrix, and is sent the product."""
 
 
-def dot(one: np.ndarray, other: np.ndarray) -> float:
-    return float(np.vdot(one, other).real)
+def dot(one: Any, other: Any) -> float:
+    """The inner product of arrays, or of vectors of another type that adds, scales and has `inner`."""
+    return float(np.vdot(one, other).real if isinstance(one, np.ndarray) else one.inner(other))
 
 
 @dataclass
 class Iterate:
     """A solve's state: `x`, and `residual`, which is b - A x."""
 
-    x: np.ndarray
-    residual: np.ndarray
+    x: Any
+    residual: Any
     alphas: list[float] = field(default_factory=list)
     betas: list[float] = field(default_factory=list)
 
     @property
     def norm(self) -> float:
-        return float(np.linalg.norm(self.residual))
+        return dot(self.residual, self.residual) ** 0.5
 
     def smallest_eigenvalue(self) -> float:
         """The smallest eigenvalue of the preconditioned matrix that the iterations have seen, by Lanczos' relation."""
@@ -49,7 +50,7 @@ def conjugate_gradients(
             return
         if direction is not None:
             state.betas.append(size / previous)
-        direction, previous = guess.copy() if direction is None else guess + size / previous * direction, size
+        direction, previous = guess if direction is None else guess + size / previous * direction, size
         product = yield direction
         product = product if extra is None else extra(direction, product)
         if not (curvature := dot(direction, product)) > 0:
@@ -59,7 +60,7 @@ def conjugate_gradients(
 
 
 def run_together(apply: Operator, solves: Sequence[Solve]) -> None:
-    """Run the solves to their ends. `apply` multiplies a stack of row vectors by the matrix."""
+    """Run the solves to their ends. `apply` multiplies each of a list of vectors by the matrix."""
     products: Any = [None] * len(solves)
     while solves:
         running, vectors = [], []
@@ -69,4 +70,4 @@ def run_together(apply: Operator, solves: Sequence[Solve]) -> None:
                 running.append(solve)
             except StopIteration:
                 pass
-        solves, products = running, apply(np.array(vectors)) if running else []
+        solves, products = running, apply(vectors) if running else []

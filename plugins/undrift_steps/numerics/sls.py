@@ -56,6 +56,8 @@ class Solution:
     converged: bool = True
     residuals: list[float] = field(default_factory=list)
     noise: float = 0.0
+    weakest: float = 1.0
+    """The smallest eigenvalue that was seen outside the modes."""
 
 
 class Solver:
@@ -93,7 +95,10 @@ class Solver:
             if modes.crowded or not len(modes.values):
                 return
             if result.settled:
-                amplitudes = most_plausible(state.x, modes.vectors, self.system.kinds)
+                # What is left along the weak modes is not noise.
+                along = abs(modes.vectors.conj() @ state.residual) ** 2 @ (1 / np.maximum(modes.values, NULL))
+                variance = self._variance(state, data, explained=along)
+                amplitudes = most_plausible(state.x, modes.vectors, self.system.kinds, variance)
             else:
                 small = modes.vectors.conj() @ (modes.products + penalty * modes.vectors).T
                 pull = modes.vectors.conj() @ (state.residual - penalty * state.x)
@@ -102,9 +107,9 @@ class Solver:
             if len(result.residuals) == before and np.linalg.norm(amplitudes) <= 1e-9 * np.linalg.norm(state.x):
                 return
 
-    def _variance(self, state: Iterate, data: Data) -> float:
+    def _variance(self, state: Iterate, data: Data, explained: float = 0.0) -> float:
         """The noise that is left: |Z (d - X a)|^2 over its degrees of freedom, and no less than rounding can hide."""
-        left = data.energy - dot(state.x, data.rhs + state.residual)
+        left = data.energy - explained - dot(state.x, data.rhs + state.residual)
         return max(left, 10 * _ROUNDING * data.total) / max(data.count - self.system.pixels - self.system.size, 1)
 
     def _penalty(self, x: np.ndarray, variance: float, prior: Prior) -> np.ndarray:
@@ -146,6 +151,7 @@ class DirectSolver(Solver):
         return values[values < 1.5], vectors.T[values < 1.5]
 
     def _improve(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
+        result.weakest = self.values.min(initial=1.0)
         pull = self.vectors.conj() @ (state.residual - penalty * state.x)
         if np.any(penalty):
             matrix = np.diag(self.values) + (self.vectors.conj() * penalty) @ self.vectors.T
@@ -167,9 +173,9 @@ class IterativeSolver(Solver):
         self._random = np.random.default_rng(0)
         self._probe: Probe | None = Probe(self.modes, system.threshold, self._random, max_iterations)
 
-    def _apply(self, vectors: np.ndarray) -> np.ndarray:
+    def _apply(self, vectors: Sequence[np.ndarray]) -> np.ndarray:
         self._tick()
-        return self.system.apply(vectors)
+        return self.system.apply(np.asarray(vectors))
 
     def _improve(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
         if probe := self._probe:
@@ -226,4 +232,5 @@ class IterativeSolver(Solver):
         )
         run_together(self._apply, [probe.solve(), main] if probe else [main])
         result.converged = bool(result.converged)
+        result.weakest = min(result.weakest, inner.smallest_eigenvalue())
         update()

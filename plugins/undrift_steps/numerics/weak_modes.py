@@ -140,19 +140,30 @@ def _refine(apply: Operator, modes: Modes, tolerance: float, limit: int) -> Mode
     return modes
 
 
-def most_plausible(x: np.ndarray, vectors: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+def most_plausible(x: np.ndarray, vectors: np.ndarray, kinds: np.ndarray, variance: float) -> np.ndarray:
     """The amplitudes c that make x + c @ vectors smallest, with each kind of coordinate weighted by 1 / its scatter.
 
-    Offsets may be a thousand times the slopes. Weighted so, a mode made of both is settled by the slopes.
+    Offsets may be a thousand times the slopes. Weighted so, a mode made of both is settled by the slopes. No
+    scatter counts as less than the noise `variance`.
     """
+    if not x.any():
+        return np.zeros(len(vectors), x.dtype)
     members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-    grams = np.array([vectors[:, rows].conj() @ vectors[:, rows].T for rows in members])
-    pulls = np.array([vectors[:, rows].conj() @ x[rows] for rows in members])
-    amplitudes = np.zeros(len(vectors), x.dtype)
-    for _ in range(100 if x.any() else 0):
+    grams = np.array([vectors[:, rows].conj() @ vectors[:, rows].T / len(rows) for rows in members])
+    pulls = np.array([vectors[:, rows].conj() @ x[rows] / len(rows) for rows in members])
+    # Detectors drift together, so a kind's say does not grow without bound with its numbers.
+    says = np.clip([len(rows) - len(vectors) for rows in members], 1, 30)
+
+    def best_for(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        amplitudes = -linalg.lstsq(np.tensordot(weights, grams, 1), weights @ pulls, cond=1e-15)[0]
         squares = abs(x + amplitudes @ vectors) ** 2
-        weights = np.array([1 / (squares[rows].mean() + 1e-12 * squares.mean()) for rows in members])
-        previous, amplitudes = amplitudes, -linalg.lstsq(np.tensordot(weights, grams, 1), weights @ pulls)[0]
+        return amplitudes, np.array([squares[rows].mean() for rows in members]) + variance + 1e-13 * squares.mean()
+
+    # The scatters depend on the answer. Start from each guess at which kind is the quiet one, and keep the best.
+    starts = [best_for(np.where(np.arange(len(members)) == quiet, 1, 1e-6)) for quiet in range(len(members))]
+    amplitudes, scatters = min(starts, key=lambda start: says @ np.log(start[1]))
+    for _ in range(100):
+        previous, (amplitudes, scatters) = amplitudes, best_for(says / scatters)
         if np.linalg.norm(amplitudes - previous) <= 1e-12 * np.linalg.norm(x):
             break
     return amplitudes

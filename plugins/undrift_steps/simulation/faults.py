@@ -33,6 +33,7 @@ class Faults:
     subarray_drift: float
     drift: float
     common_knee: float
+    common_slope: float
     glitches: float
     jumps: float
     dead: float
@@ -50,7 +51,7 @@ class Faults:
         """The sum of the faults for some detectors, the same however the scan is cut into blocks."""
         tick, leg = self.raster.tick, self.raster.leg
         legendre = np.polynomial.legendre.legvander(2 * tick / tick[-1] - 1, self.order).T
-        common = self._pink(self._random(Stream.COMMON_PINK), self.common_knee, 2.0)
+        common = self._pink(self._random(Stream.COMMON_PINK), self.common_knee, self.common_slope)
         common = common + self._polynomial(Stream.COMMON, 0, self.common_drift) @ legendre
         faults = np.empty((rows.stop - rows.start, len(tick)))
         for line, detector in zip(faults, range(rows.start, rows.stop), strict=True):

@@ -54,7 +54,8 @@ def simulate(
     white: Annotated[bool, Field(description="Whether to add the white noise.")] = True,
     knee: Annotated[float, Field(ge=0, description="The knee of each detector's 1/f noise, in Hz.")] = 0.0,
     slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.0,
-    common_knee: Annotated[float, Field(ge=0, description="The knee of a 1/f^2 drift of the array, in Hz.")] = 0.0,
+    common_knee: Annotated[float, Field(ge=0, description="The knee of a 1/f drift of the array, in Hz.")] = 0.0,
+    common_slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.0,
     offsets: Annotated[float, Field(ge=0, description="The rms offset of a timeline, in sigma.")] = 1000.0,
     leg_offsets: Annotated[float, Field(ge=0, description="The rms offset of each of its legs, in sigma.")] = 0.0,
     order: Annotated[int, Field(ge=0, le=20, description="The degree of the polynomial drifts.")] = 3,
@@ -94,7 +95,7 @@ def simulate(
         track = raster(band, places, centre, size, legs, angle, speed, turnaround)
         faults = Faults(
             seed, number, track, band.rate, white, knee, slope, offsets, leg_offsets, order,
-            common_drift, subarray_drift, drift, common_knee, glitches, jumps, dead,
+            common_drift, subarray_drift, drift, common_knee, common_slope, glitches, jumps, dead,
         )  # fmt: skip
         start = scans[-1].time[-1] + 60 if scans else 1.7e9
         scans.append(_scan(faults, SkyScanner(truth), sigma, start, columns))

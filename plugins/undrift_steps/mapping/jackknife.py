@@ -1,0 +1,42 @@
+"""Half-difference maps, which hold the noise and no sky."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from undrift import Block, Flag, SkyMap, Timelines, UndriftError, note, step
+from undrift_steps.common.passes import with_flag
+from undrift_steps.mapping.gls import gls_map
+from undrift_steps.mapping.naive import naive_map
+
+
+@step
+def half_difference(
+    data: Timelines,
+    *,
+    by: Annotated[Literal["scan", "detector"], Field(description="Alternate scans, or alternate detectors.")] = "detector",
+    method: Annotated[Literal["naive", "gls"], Field(description="How to make each half's map.")] = "naive",
+) -> SkyMap:
+    """Make half the difference between the maps of two halves of the data: a jackknife, to check the errors.
+
+    The sky cancels, so image / error should have an rms of 1; the summary gives it as `rms`. More than 1 shows noise
+    that the error map leaves out. Pixels that either half misses are NaN.
+    """
+    if (len(data.scans) if by == "scan" else max(scan.shape[0] for scan in data.scans)) < 2:
+        raise UndriftError(f"A half-difference by {by} needs at least two {by}s.")
+
+    def half(kept: int) -> SkyMap:
+        def drop(block: Block) -> dict[str, np.ndarray]:
+            number = np.arange(block.rows.start, block.rows.stop)[:, None] if by == "detector" else block.index
+            return with_flag(block, number % 2 != kept, Flag.INPUT)
+
+        return (naive_map if method == "naive" else gls_map).function(data.rewrite(drop, "halving"))
+
+    one, other = half(0), half(1)
+    image, error = (one.image - other.image) / 2, np.hypot(one.error, other.error) / 2
+    if not (both := np.isfinite(image)).any():
+        raise UndriftError(f"The two halves by {by} share no pixel, so they have no difference.")
+    if (measured := error > 0).any():
+        note(rms=float(np.std(image[measured] / error[measured])))
+    return one.replace(image=image, error=error, coverage=(one.coverage + other.coverage) * both)
