@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from undrift.hooks import hookimpl
+from undrift.running.outcome import outcome
 
 _LONG = 0.5  # seconds of work before a bar appears
 _HEARTBEAT = 30.0  # seconds between lines of progress in a log file
@@ -37,25 +38,6 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for row in rows:
         table.add_row(*map(Text, row))
     console().print(table)
-
-
-def outcome(entry: Mapping[str, Any]) -> str:
-    """A step's status, and what its product says of itself, in a few words."""
-    facts = dict(entry.get("summary", {}))
-    words = []
-    if flags := dict(facts.pop("flags", {})):
-        bad, samples = flags.pop("bad"), facts.pop("samples")
-        reasons = ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in flags.items())
-        words.append(f"{bad:,} of {samples:,} samples flagged{f' ({reasons})' if reasons else ''}")
-        facts.pop("scans")
-    status = []
-    for name, value in (entry["status"] | facts).items():
-        name = name.replace("_", " ")
-        if isinstance(value, bool):
-            status.append(name if value else f"not {name}")
-        else:
-            status.append(f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}")
-    return "; ".join(filter(None, [", ".join(status), *words]))
 
 
 def show_entries(entries: Iterable[Mapping[str, Any]]) -> None:

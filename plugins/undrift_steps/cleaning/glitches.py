@@ -40,7 +40,9 @@ def deglitch(
         for row in np.flatnonzero(np.count_nonzero(use, axis=1) > 2 * _HALF_WINDOW):
             at = np.flatnonzero(use[row])
             noise = max(np.nan_to_num(white[row]), 1e-6 * abs(block.signal[row, at]).max())
-            brief[row, at], lasting[row, at] = _outliers(residuals[row, at], slopes[row, at], noise, threshold, interference)
+            brief[row, at], lasting[row, at] = _outliers(
+                residuals[row, at], slopes[row, at], noise, threshold, interference
+            )
         return {"flags": block.flags | brief * np.uint16(_SUSPECT) | lasting * np.uint16(_SUSPECT >> 1)}
 
     suspected = data.rewrite(suspect, "glitches")

@@ -63,14 +63,17 @@ def fix_jumps(
     return mended.replace(scans=scans)
 
 
-def _steps(residual: np.ndarray, time: np.ndarray, noise: float, threshold: float, half: int) -> list[tuple[int, float]]:
+def _steps(
+    residual: np.ndarray, time: np.ndarray, noise: float, threshold: float, half: int
+) -> list[tuple[int, float]]:
     """The first sample after each step, and the step's size."""
     if len(residual) < 8 * half:
         return []
     level, index = running_median(residual, half), np.arange(len(residual))
     change = level[np.minimum(index + half, index[-1])] - level[np.maximum(index - half - 1, 0)]
     sigma = max(scatter_where(change[None], change[None] != 0)[0], noise / np.sqrt(half))
-    candidates, steps = np.where(abs(change) > threshold * sigma, abs(change), 0), []
+    candidates = np.where(abs(change) > threshold * sigma, abs(change), 0)
+    steps: list[tuple[int, float]] = []
     while candidates.any():
         peak = int(candidates.argmax())
         size, start, stop = change[peak], max(peak - 2 * half, 0), min(peak + 2 * half, len(residual))
@@ -79,7 +82,9 @@ def _steps(residual: np.ndarray, time: np.ndarray, noise: float, threshold: floa
         place = start + int(np.cumsum(phase).argmin()) + 1
         candidates[max(min(place, peak) - half - 1, 0) : max(place, peak) + half + 1] = 0
         if _NEAR < place < len(residual) - _NEAR and all(abs(place - other) > half for other, _ in steps):
-            abrupt = np.median(residual[place : place + 2 * _NEAR]) - np.median(residual[max(place - 2 * _NEAR, 0) : place])
+            abrupt = np.median(residual[place : place + 2 * _NEAR]) - np.median(
+                residual[max(place - 2 * _NEAR, 0) : place]
+            )
             # Over a gap in time the level wanders further of its own accord.
             gap = time[place + 1] - time[place - 2] > half * np.median(np.diff(time[start:stop]))
             if abrupt / size > 0.7 and abs(abrupt) > threshold * sigma * (2 if gap else 0.8):

@@ -28,7 +28,9 @@ def mask_sources(
     structure: Annotated[
         float, Field(gt=0, description="With none of those: mask where the sky varies in a pixel by this, in sigma.")
     ] = 2.0,
-    grow: Annotated[int | None, Field(ge=0, description="Pixels to add all round. Default: 1 if found, else 0.")] = None,
+    grow: Annotated[
+        int | None, Field(ge=0, description="Pixels to add all round. Default: 1 if found, else 0.")
+    ] = None,
 ) -> Timelines:
     """Mask the pixels whose inner structure would leak into the drift. Their samples stay in the map.
 
@@ -62,7 +64,9 @@ def _structured(moments: np.ndarray, image: np.ndarray, limit: float) -> np.ndar
     squares, freedom, typical = scatter_of(moments)
     if not typical >= 0:
         return np.zeros(image.shape, bool)
-    typical = max(typical, 1e-12 * np.nanmax(abs(image)) ** 2 * moments[:, WEIGHT].sum() / moments[:, COUNT].sum(), 1e-300)
+    typical = max(
+        typical, 1e-12 * np.nanmax(abs(image)) ** 2 * moments[:, WEIGHT].sum() / moments[:, COUNT].sum(), 1e-300
+    )
     weight = np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
     within = (squares / typical - freedom - 6 * np.sqrt(2 * freedom) - 10) / np.maximum(freedom, 1)
     step = steepest_step(image, (typical / weight).reshape(image.shape)).ravel()

@@ -18,7 +18,9 @@ _HEAVIEST = 1e4  # times the median weight
 def flag_dead(
     data: Timelines,
     *,
-    quiet: Annotated[float, Field(ge=0, lt=1, description="Dead: less white noise than this times the median.")] = 0.003,
+    quiet: Annotated[
+        float, Field(ge=0, lt=1, description="Dead: less white noise than this times the median.")
+    ] = 0.003,
     noisy: Annotated[float | None, Field(gt=1, description="Also flag those with more than this times it.")] = None,
 ) -> Timelines:
     """Flag the timelines that stay constant while the others do not, and optionally the very noisy ones."""
@@ -35,7 +37,9 @@ def flag_dead(
 def weigh(
     data: Timelines,
     *,
-    per: Annotated[Literal["detector", "leg"], Field(description="A weight for each timeline, or each leg.")] = "detector",
+    per: Annotated[
+        Literal["detector", "leg"], Field(description="A weight for each timeline, or each leg.")
+    ] = "detector",
 ) -> Timelines:
     """Weight each timeline, or each of its legs, by the inverse variance of data minus sky.
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from undrift import Block, Timelines, workspace
-from undrift_steps.common.passes import grid_of, require_maps
 from undrift_steps.common.motion import Motion
-from undrift_steps.drift.threshold import weak_threshold
+from undrift_steps.common.passes import grid_of, require_maps
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.projection import Projection
+from undrift_steps.drift.threshold import weak_threshold
 from undrift_steps.numerics import drift_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.sls import Data

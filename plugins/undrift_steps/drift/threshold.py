@@ -1,10 +1,7 @@
 """When a mode counts as weak."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from undrift import Block, Timelines
 from undrift_steps.common.motion import Motion
 from undrift_steps.drift.model import Model
 

@@ -80,6 +80,8 @@ def _with_sources(data: Timelines, system: GlsSystem, solution: Unknowns, weight
         def only_masked(block: Block) -> np.ndarray:
             return (block.flags != Flag.MASKED).astype(np.uint16)
 
-        noise = bin_moments(data, signal=lambda block: system.noise_in_gaps(solution, block), flags=only_masked, need=False)
+        noise = bin_moments(
+            data, signal=lambda block: system.noise_in_gaps(solution, block), flags=only_masked, need=False
+        )
         change[~solved] = -mean_of(noise, 0.0)[~solved]
     return change, 1 / np.sqrt(np.where(solved, system.weight, np.nan))

@@ -37,7 +37,7 @@ class GlsSystem:
     Bad and masked samples and turnarounds are gaps. Solving for g is exactly GLS on the remaining samples.
     """
 
-    def __init__(self, data: Timelines, precision: type) -> None:
+    def __init__(self, data: Timelines, precision: type[np.floating]) -> None:
         self.data, self.grid, self.precision = data, grid_of(data), precision
         self.filters = [filter_of(scan) for scan in data.scans]
         self._starts = self.grid.size + np.cumsum([0, *(own.length for own in self.filters)])
@@ -73,7 +73,9 @@ class GlsSystem:
         kernels.collect(lines, frozen(index), sums[:size], np.empty(part.count), np.zeros(own.length))
         # The scan's summed response goes where its common noise does, on as many frequencies.
         total = response[index[:, 0] >= 0].sum(axis=0)
-        self._common(sums, block.index)[:] += np.interp(np.linspace(0, 1, own.length), np.linspace(0, 1, len(total)), total)
+        self._common(sums, block.index)[:] += np.interp(
+            np.linspace(0, 1, own.length), np.linspace(0, 1, len(total)), total
+        )
 
     def _common(self, shared: np.ndarray, scan: int) -> np.ndarray:
         return shared[self._starts[scan] : self._starts[scan + 1]]
@@ -154,14 +156,16 @@ class GlsSystem:
         def lines_of(block: Block, index: np.ndarray) -> Iterator[np.ndarray]:
             gaps, common = frozen(unknowns.gaps[self._part(block).span]), commons[block.index]
             for rows in _batches(block):
-                lines: Any = np.empty(index[rows].shape, self.precision)
+                lines = np.empty(index[rows].shape, self.precision)
                 kernels.spread(lines, index[rows], image, gaps, common)
                 yield lines
 
         product = self._filter_and_collect(lines_of)
         for scan, own in enumerate(self.filters):
             if own.common_weight is not None:
-                self._common(product.shared, scan)[:] += self._bridges[scan].T @ _on_cosines(commons[scan], own.common_weight)
+                self._common(product.shared, scan)[:] += self._bridges[scan].T @ _on_cosines(
+                    commons[scan], own.common_weight
+                )
         return product
 
     def noise_in_gaps(self, unknowns: Unknowns, block: Block) -> np.ndarray:
@@ -178,7 +182,9 @@ def _bridge(live: np.ndarray) -> Any:
     known, places = np.flatnonzero(live) if live.any() else np.zeros(1, int), np.arange(len(live))
     fraction, before = np.modf(np.interp(places, known, np.arange(len(known))))
     columns = known[np.minimum([before, before + 1], len(known) - 1).astype(int)]
-    return sparse.csr_array((np.append(1 - fraction, fraction), (np.tile(places, 2), columns.ravel())), (len(live),) * 2)
+    return sparse.csr_array(
+        (np.append(1 - fraction, fraction), (np.tile(places, 2), columns.ravel())), (len(live),) * 2
+    )
 
 
 def _batches(block: Block) -> list[slice]:

@@ -15,7 +15,9 @@ from undrift_steps.mapping.naive import naive_map
 def half_difference(
     data: Timelines,
     *,
-    by: Annotated[Literal["scan", "detector"], Field(description="Alternate scans, or alternate detectors.")] = "detector",
+    by: Annotated[
+        Literal["scan", "detector"], Field(description="Alternate scans, or alternate detectors.")
+    ] = "detector",
     method: Annotated[Literal["naive", "gls"], Field(description="How to make each half's map.")] = "naive",
 ) -> SkyMap:
     """Make half the difference between the maps of two halves of the data: a jackknife, to check the errors.

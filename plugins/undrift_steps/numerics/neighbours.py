@@ -23,4 +23,6 @@ def neighbours_median(image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The median of the observed neighbours of the pixels `wanted`; NaN where there are fewer than two."""
     values = np.sort([other[wanted] for other in around(image)], axis=0)
     counts, places = np.isfinite(values).sum(axis=0), np.arange(values.shape[1])
-    return np.where(counts > 1, (values[np.maximum(counts - 1, 0) // 2, places] + values[counts // 2, places]) / 2, np.nan)
+    return np.where(
+        counts > 1, (values[np.maximum(counts - 1, 0) // 2, places] + values[counts // 2, places]) / 2, np.nan
+    )

@@ -49,4 +49,6 @@ def fit_spectra(counts: np.ndarray, power: np.ndarray, frequency: np.ndarray) ->
         knee, slope, knee_step, slope_step = knees[best, rows], slopes[best, rows], knee_step / 2.5, slope_step / 2.5
     (cost, variance), (white_cost, white_variance) = score(knee, slope), score(np.full(len(power), -np.inf), slope)
     coloured = white_cost - cost > 2 * _SIGNIFICANT
-    return np.where(coloured, [np.sqrt(variance), np.exp(knee), slope], [np.sqrt(white_variance), 0 * knee, 0 * knee + 1]).T
+    return np.where(
+        coloured, [np.sqrt(variance), np.exp(knee), slope], [np.sqrt(white_variance), 0 * knee, 0 * knee + 1]
+    ).T

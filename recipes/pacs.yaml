@@ -1,0 +1,49 @@
+# undrift run pacs OBSERVATION_FOLDER... -o out --set read.band=70
+# Give the scan and the cross-scan together. `undrift steps NAME` lists a step's parameters.
+description: Herschel PACS Level 1 frames to a map in MJy/sr
+steps:
+  - step: read
+    # band: 70                # 70, 100 or 160; needed when the input holds several
+    # calibration: pcal       # the SubArrayArray and ArrayInstrument files, for frames without Ra and Dec cubes
+
+  - step: project
+    # pixel_size: 3.2 arcsec  # default: 1.6 arcsec, and 3.2 at 160 um. Parallel mode at 70 um wants 3.2
+
+  - step: flag_dead
+  - step: remove_offsets
+
+  - step: sls_direct          # the drift that a sub-array shares
+    group_by: subarray
+  - step: sls_iterative       # a cubic for each timeline
+    tolerance: 1e-4           # enough for cleaning; the final fit is exact
+
+  # Cleaning goes twice, because the largest faults hide the smaller ones.
+  - step: fix_jumps
+  - step: sls_iterative
+    as: after_jumps
+    tolerance: 1e-4
+  - step: deglitch
+  - step: mask_sources        # bright sources leave the drift fit, and stay in the map
+  - step: sls_iterative
+    as: after_masking
+    tolerance: 1e-4
+  - step: fix_jumps
+    as: small_jumps
+  - step: deglitch
+    as: small_glitches
+
+  - step: weigh
+  - step: sls_iterative
+    as: final
+
+  - step: estimate_noise
+  - step: gls_map
+    tolerance: 1e-4
+
+  # - step: set_zero_level    # no drift fit can know it
+  #   background: [[83.8, -5.4, 2 arcmin]]
+  # - step: convert_map
+  #   unit: Jy/pixel
+
+  - step: write_fits
+  - step: report

@@ -1,0 +1,48 @@
+# undrift run spire OBSERVATION_FOLDER... -o out
+# `undrift steps NAME` lists a step's parameters.
+description: Herschel SPIRE Level 1 timelines to a map in Jy/beam
+steps:
+  - step: read
+    band: PSW                 # or --set read.band=PMW, or PLW
+
+  - step: project
+    # pixel_size: 6 arcsec    # default: 6, 10 and 14 arcsec for PSW, PMW and PLW
+
+  - step: flag_dead
+  - step: remove_offsets
+
+  - step: sls_direct          # the drift of the whole array, which follows the cooler
+    # waveforms: [PSWT1]      # add a thermistor to the polynomials
+  - step: sls_iterative       # a cubic for each timeline
+    tolerance: 1e-4           # enough for cleaning; the final fit is exact
+
+  # Cleaning goes twice, because the largest faults hide the smaller ones.
+  - step: fix_jumps
+  - step: sls_iterative
+    as: after_jumps
+    tolerance: 1e-4
+  - step: deglitch
+  - step: mask_sources        # bright sources leave the drift fit, and stay in the map
+  - step: sls_iterative
+    as: after_masking
+    tolerance: 1e-4
+  - step: fix_jumps
+    as: small_jumps
+  - step: deglitch
+    as: small_glitches
+
+  - step: weigh
+  - step: sls_iterative
+    as: final
+
+  - step: estimate_noise
+  - step: gls_map
+    tolerance: 1e-4
+
+  # - step: set_zero_level    # no drift fit can know it
+  #   reference: planck_857.fits
+  # - step: convert_map
+  #   unit: MJy/sr
+
+  - step: write_fits
+  - step: report
