@@ -1,9 +1,9 @@
-# undrift run pacs OBSERVATION_FOLDER... -o out --set read.band=70
+# undrift run pacs OBSERVATION_FOLDER... -o out
 # Give the scan and the cross-scan together. `undrift steps NAME` lists a step's parameters.
 description: Herschel PACS Level 1 frames to a map in MJy/sr
 steps:
   - step: read
-    # band: 70                # 70, 100 or 160; needed when the input holds several
+    band: shortest            # 70 or 100 um if the input has it; --set read.band=160 for the red camera
     # calibration: pcal       # the SubArrayArray and ArrayInstrument files, for frames without Ra and Dec cubes
 
   - step: project

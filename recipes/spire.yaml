@@ -3,7 +3,7 @@
 description: Herschel SPIRE Level 1 timelines to a map in Jy/beam
 steps:
   - step: read
-    band: PSW                 # or --set read.band=PMW, or PLW
+    band: shortest            # PSW if the input has it; --set read.band=PMW, or PLW, for the others
 
   - step: project
     # pixel_size: 6 arcsec    # default: 6, 10 and 14 arcsec for PSW, PMW and PLW

@@ -179,7 +179,7 @@ def warn(message: str) -> None:
 def note(message: str = "", **status: Any) -> None:
     """From a step: put a sentence, or named values such as `converged`, in the history and the run's summary."""
     if (entry := _entry.get()) is not None:
-        entry["notes"] += [message] if message else []
+        entry["notes"] += [message] if message and message not in entry["notes"] else []
         entry["status"] |= json.loads(to_json(status))
 
 

@@ -2,9 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -12,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from undrift.hooks import hookimpl
-from undrift.running.outcome import outcome
+from undrift.running.outcome import Entry, name_of, outcomes, warnings_of
 
 _LONG = 0.5  # seconds of work before a bar appears
 _HEARTBEAT = 30.0  # seconds between lines of progress in a log file
@@ -37,21 +36,21 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_column(heading, overflow="fold", no_wrap=number == 0)
     for row in rows:
         table.add_row(*map(Text, row))
-    console().print(table)
+    shown = console()
+    with shown.capture() as captured:
+        shown.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)
 
 
-def show_entries(entries: Iterable[Mapping[str, Any]]) -> None:
+def show_entries(entries: Collection[Entry]) -> None:
     """The table of steps, and then their notes and warnings."""
-    rows, remarks = [], []
+    times = ["reused" if x.get("reused") else f"{x['seconds']:.1f} s" if "seconds" in x else "" for x in entries]
+    show_table(("step", "time", "outcome"), zip(map(name_of, entries), times, outcomes(entries), strict=True))
     for entry in entries:
-        name = entry.get("name", entry["step"])
-        seconds = f"{entry['seconds']:.1f} s" if "seconds" in entry else ""
-        rows.append((name, "reused" if entry.get("reused") else seconds, outcome(entry)))
-        remarks += [(f"{name}: {note}", "") for note in entry["notes"]]
-        remarks += [(f"warning from {name}: {warning}", "yellow") for warning in entry["warnings"]]
-    show_table(("step", "time", "outcome"), rows)
-    for remark in remarks:
-        say(*remark)
+        for note in entry["notes"]:
+            say(f"{name_of(entry)}: {note}")
+    for warning, names in warnings_of(entries).items():
+        say(f"warning from {', '.join(names)}: {warning}", "yellow")
 
 
 class Watcher:

@@ -1,12 +1,13 @@
 """Figures for the bands of Herschel's two photometers."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from math import log, pi
 from typing import Any
 
 import numpy as np
 
-from undrift import UndriftError
+from undrift import UndriftError, note
 
 SUBARRAY_SIDE = 16
 
@@ -58,18 +59,35 @@ def bands_named(text: str) -> tuple[str, ...]:
     return _ALIASES.get(text.upper().removesuffix("UM").strip().lstrip("0"), ())
 
 
-def choose_band(present: set[str], wanted: str | None) -> Band:
-    """The one band to read, of those that the files hold."""
-    listing = ", ".join(name for name in BANDS if name in present)
-    if wanted is None and len(present) > 1:
-        raise UndriftError(
-            f"The input holds the bands {listing}, and one map takes one band. Choose it with read's parameter "
-            f"'band': --set read.band={listing.partition(',')[0]}"
-        )
-    for name in present if wanted is None else bands_named(wanted):
+def choose_band(observations: Collection[set[str]], wanted: str | None) -> Band:
+    """The one band to read, given those that each observation has.
+
+    'shortest' takes the first by wavelength, if all the observations have it.
+    """
+    present = [name for name in BANDS if any(name in bands for bands in observations)]
+    shortest = wanted is not None and wanted.lower() == "shortest"
+    if wanted is None or shortest:
+        alike = all(present[0] in bands for bands in observations) and not {"70", "100"} <= set(present)
+        if len(present) > 1 and not (shortest and alike):
+            raise UndriftError(
+                f"The input holds the bands {', '.join(present)}, and one map takes one band. Choose it with read's "
+                f"parameter 'band': --set read.band={present[0]}"
+            )
+        if len(present) > 1:
+            note(f"The input also has {' and '.join(present[1:])}. To map another: --set read.band={present[1]}")
+        return BANDS[present[0]]
+    for name in bands_named(wanted):
         if name in present:
             return BANDS[name]
-    raise UndriftError(f"The input has no band '{wanted}'. It holds: {listing}.")
+    raise UndriftError(f"The input has no band '{wanted}'. It holds: {', '.join(present)}.")
+
+
+def by_observation(pairs: Iterable[tuple[object, str]]) -> list[set[str]]:
+    """The bands of each observation, from pairs of (observation, band)."""
+    found: dict[object, set[str]] = {}
+    for observation, band in pairs:
+        found.setdefault(observation, set()).add(band)
+    return list(found.values())
 
 
 def pacs_columns(row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:

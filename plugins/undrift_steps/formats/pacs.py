@@ -9,7 +9,7 @@ import numpy as np
 
 from undrift import Boresight, Flag, Reader, Rows, Scan, Timelines, UndriftError, note, warn
 from undrift.files import files_in
-from undrift_steps.common.herschel import BANDS, Band, bands_named, choose_band, pacs_columns
+from undrift_steps.common.herschel import BANDS, Band, bands_named, by_observation, choose_band, pacs_columns
 from undrift_steps.formats.fits_input import FitsFile, metadata, primary_header, text_of, unit_of
 from undrift_steps.formats.observations import observations_meta
 from undrift_steps.formats.pacs_geometry import CALIBRATION_TYPES, detector_areas, detector_offsets
@@ -45,7 +45,7 @@ def _read(paths: Sequence[Path], band: str | None, calibration: Sequence[Path] |
             refusals.append(refusal)
     if not bands:
         raise refusals[0]
-    chosen = choose_band(set(bands.values()), band)
+    chosen = choose_band(by_observation((primary_header(p).get("OBS_ID") or p, bands[p]) for p in bands), band)
     with ExitStack() as stack:
         scans: dict[Any, Scan] = {}
         for path in (path for path in bands if bands[path] == chosen.name):

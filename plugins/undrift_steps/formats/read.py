@@ -24,7 +24,7 @@ def read(
     *,
     paths: Annotated[InputPaths, Field(min_length=1, description="Files, or folders to search.")],
     band: Annotated[
-        str | int | None, Field(description="Where the files hold several: 70, 100, 160, PSW, PMW or PLW.")
+        str | int | None, Field(description="Where the files hold several: 70, 100, 160, PSW, PMW, PLW or shortest.")
     ] = None,
     calibration: Annotated[
         InputPaths | None, Field(description="PACS's SubArrayArray and ArrayInstrument files, or their folder.")

@@ -66,7 +66,7 @@ def _read(paths: Sequence[Path], band: str | None) -> Timelines:
     if not observations:
         raise refusals[0]
     legs = [[by_time[start] for start in sorted(by_time)] for by_time in observations.values()]
-    chosen = choose_band({leg.band.name for group in legs for leg in group}, band)
+    chosen = choose_band([{leg.band.name} for group in legs for leg in group], band)
     scans = [_join(group) for group in sorted(legs, key=lambda group: group[0].time[0])]
     note(f"Took {chosen.name} from {sum(map(len, legs))} SPIRE files, of {len(scans)} observations.")
     if refusals:
@@ -87,7 +87,7 @@ def _read_leg(file: FitsFile, wanted: str | None, spool: Spool) -> _Leg:
     if not present or any(parse_unit(unit) not in ("Jy/beam", "Jy") for unit in units):
         found = f", but in {min(units)}" if units else ""
         raise _NotLevel1(f"{file.path} has no sky channels in Jy/beam{found}. undrift needs Level 1.")
-    band = choose_band(set(present.values()), wanted)
+    band = choose_band([set(present.values())], wanted)
     channels = sorted(
         (name for name in present if present[name] == band.name), key=lambda name: (name[3], int(name[4:]))
     )

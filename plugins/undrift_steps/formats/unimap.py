@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from undrift import Reader, Rows, Scan, Timelines, UndriftError, note
-from undrift_steps.common.herschel import BANDS, Band, bands_named, choose_band, pacs_columns
+from undrift_steps.common.herschel import BANDS, Band, bands_named, by_observation, choose_band, pacs_columns
 from undrift_steps.formats.fits_input import FitsFile, primary_header, text_of, unit_of
 from undrift_steps.formats.observations import observations_meta
 from undrift_steps.formats.spool import Spool, joined
@@ -52,7 +52,7 @@ def _leading_shapes(path: Path) -> list[tuple[int, ...]]:
 def _read(paths: Sequence[Path], band: str | None) -> Timelines:
     spool, scans = Spool(), []
     bands = {path: _band_of(path, band) for path in paths}
-    known = {name for name in bands.values() if name}
+    known = by_observation((_observation_of(path) or path, name) for path, name in bands.items() if name)
     chosen = choose_band(known, band) if known else None
     for path in paths:
         if chosen is None or bands[path] in (chosen.name, None):
@@ -60,6 +60,10 @@ def _read(paths: Sequence[Path], band: str | None) -> Timelines:
                 scans.append(_scan(file, chosen, spool))
     note(f"Took Unimap input from {', '.join(scan.meta['file'] for scan in scans)}.")
     return Timelines(scans, meta=observations_meta(chosen, scans) if chosen else {})
+
+
+def _observation_of(path: Path) -> str | None:
+    return match[2] if (match := _NAME.match(path.name)) else None
 
 
 def _band_of(path: Path, wanted: str | None) -> str | None:
@@ -94,7 +98,6 @@ def _scan(file: FitsFile, band: Band | None, spool: Spool) -> Scan:
     columns = {"index": index}
     if band is not None and band.instrument == "PACS":
         columns |= pacs_columns(index % band.detectors[0], index // band.detectors[0])
-    match = _NAME.match(file.path.name)
     return Scan(
         signal,
         ra=ra,
@@ -105,7 +108,7 @@ def _scan(file: FitsFile, band: Band | None, spool: Spool) -> Scan:
         leg=np.maximum(leg, 0) if (leg > 0).any() else None,
         detectors=columns,
         unit=unit_of(file.hdus[2]) or ("MJy/sr" if from_hipe else None),
-        meta={"obs_id": match[2] if match else None, "file": file.path.name},
+        meta={"obs_id": _observation_of(file.path), "file": file.path.name},
     )
 
 

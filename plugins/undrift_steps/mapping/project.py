@@ -13,7 +13,6 @@ from undrift import (
     InputPath,
     Timelines,
     UndriftError,
-    UsageError,
     note,
     step,
     warn,
@@ -46,7 +45,7 @@ def project(
     keep them, unless a parameter asks for another grid.
     """
     if like is not None and (pixel_size is not None or frame != "icrs"):
-        raise UsageError("project: 'like' sets the whole grid. Leave out pixel_size and frame.")
+        warn("'like' sets the whole grid, so pixel_size and frame were not used.")
     if (like, pixel_size, frame) == (None, None, "icrs") and all(scan.pixel is not None for scan in data.scans):
         note("The timelines have their pixels already.")
         return data

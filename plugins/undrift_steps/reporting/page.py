@@ -10,7 +10,7 @@ from pydantic import Field
 from undrift import OutputPath, SkyMap, Timelines, step, workspace, writing
 from undrift.products.units import unit_text
 from undrift.recipes.yaml_text import dump
-from undrift.running.outcome import outcome
+from undrift.running.outcome import name_of, outcomes, warnings_of
 from undrift.steps import versions_of
 from undrift_steps.common.passes import require_maps
 from undrift_steps.drift.product import Drift
@@ -65,7 +65,7 @@ def _page(sky: SkyMap, data: Timelines | None, flags: dict[str, int], title: str
     return environment.from_string(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).render(
         title=title or sky.meta.get("object") or "Map report",
         facts=_facts(sky, data, flags),
-        warnings=_warnings(history),
+        warnings=warnings_of(history),
         before=figures.before(sky, list(fits.values())),
         layers={layer: figures.layer(sky, layer) for layer in ("image", "error", "coverage")},
         timelines=figures.timelines(fits, unit_text(data.unit) if data else None),
@@ -74,15 +74,13 @@ def _page(sky: SkyMap, data: Timelines | None, flags: dict[str, int], title: str
         weak=[(name, drift, figures.weak_modes(drift)) for name, drift in weak],
         spectra=figures.spectra(data) if data else None,
         flags=[(_REASONS[key], flags[key], flags[key] / data.size) for key in _REASONS if data and key in flags],
-        steps=[(_name(entry), entry.get("seconds"), outcome(entry), entry["notes"]) for entry in history],
+        steps=[
+            (name_of(x), x.get("seconds"), text, x["notes"]) for x, text in zip(history, outcomes(history), strict=True)
+        ],
         recipe=next((entry["recipe"] for entry in reversed(history) if "recipe" in entry), None)
         or dump({"steps": [{"step": entry["step"]} | entry["parameters"] for entry in history]}),
         versions=", ".join(f"{name} {version}" for name, version in versions_of("undrift").items()),
     )
-
-
-def _name(entry: dict[str, Any]) -> str:
-    return str(entry.get("name", entry["step"]))
 
 
 def _among(entry: dict[str, Any], history: Sequence[dict[str, Any]]) -> bool:
@@ -92,18 +90,9 @@ def _among(entry: dict[str, Any], history: Sequence[dict[str, Any]]) -> bool:
 def _named_fits(data: Timelines) -> dict[str, Drift]:
     """The drift fits, numbered, under the names of their steps where the history has them."""
     drifts = [drift for drift in data.drifts if isinstance(drift, Drift)]
-    names = [_name(entry) for entry in data.history if "coefficients" in entry["status"]]
+    names = [name_of(entry) for entry in data.history if "coefficients" in entry["status"]]
     names = names if len(names) == len(drifts) else [drift.method for drift in drifts]
     return {f"{number}. {name}": drift for number, (name, drift) in enumerate(zip(names, drifts, strict=True), 1)}
-
-
-def _warnings(history: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
-    """Each warning once, with the steps that gave it."""
-    found: dict[str, list[str]] = {}
-    for entry in history:
-        for warning in entry["warnings"]:
-            found.setdefault(warning, []).append(_name(entry))
-    return found
 
 
 def _facts(sky: SkyMap, data: Timelines | None, flags: dict[str, int]) -> dict[str, str]:
