@@ -77,13 +77,20 @@ class Timelines(Product):
         return self._rewrite(function, label, threaded=True)
 
     def accumulate(
-        self, start: Callable[[], T], add: Callable[[T, Block], object], label: str = "", how: Combine = "sum"
+        self,
+        start: Callable[[], T],
+        add: Callable[[T, Block], object],
+        label: str = "",
+        how: Combine = "sum",
+        *,
+        sample_bytes: float = BYTES_PER_BLOCK_SAMPLE,
     ) -> T:
         """Add up over all blocks. `start()` makes an array, or a tuple of them; `add(totals, block)` adds in place.
 
         Each thread has totals of its own. They are combined, over threads and ranks, by 'sum', 'min' or 'max'.
+        `sample_bytes` is the memory that `add` needs for each sample; the less it is, the larger the blocks.
         """
-        first, *others = self.fold(start, add, label)
+        first, *others = self.fold(start, add, label, sample_bytes=sample_bytes)
         merge = {"sum": np.add, "min": np.minimum, "max": np.maximum}[how]
         for total, *parts in zip(*(t if isinstance(t, tuple) else (t,) for t in (first, *others)), strict=True):
             for part in parts:
@@ -104,10 +111,16 @@ class Timelines(Product):
         return results
 
     def fold(
-        self, start: Callable[[], T], add: Callable[[T, Block], object], label: str = "", threaded: bool = True
+        self,
+        start: Callable[[], T],
+        add: Callable[[T, Block], object],
+        label: str = "",
+        *,
+        threaded: bool = True,
+        sample_bytes: float = BYTES_PER_BLOCK_SAMPLE,
     ) -> list[T]:
         """Go over this rank's blocks, and return the totals of each thread as they are. `label` names a bar."""
-        space, spans = workspace(), list(self._spans())
+        space, spans = workspace(), list(self._spans(sample_bytes))
         total = sum((rows.stop - rows.start) * self.scans[index].shape[1] for index, rows in spans)
         with space.progress(label, total) as advance:
 
@@ -153,16 +166,18 @@ class Timelines(Product):
         parts = {"grid": tree["grid"], "meta": tree["meta"], "drifts": tuple(tree["drifts"])}
         return cls.__new__(cls)._with(scans=scans, unit=unit, **parts)
 
-    def _spans(self) -> Iterator[tuple[int, slice]]:
+    def _spans(self, sample_bytes: float) -> Iterator[tuple[int, slice]]:
         space = workspace()
-        longest = max(scan.shape[1] for scan in self.scans)
-        if space.memory is not None and longest > space.block_samples:
-            excess = (longest - space.block_samples) * BYTES_PER_BLOCK_SAMPLE * space.threads
-            space.require(excess, f"A timeline of {longest} samples")
+        most = int(space.block_samples * BYTES_PER_BLOCK_SAMPLE / sample_bytes)
+        if space.memory is not None and (longest := max(scan.shape[1] for scan in self.scans)) > most:
+            space.require((longest - most) * sample_bytes * space.threads, f"A timeline of {longest} samples")
+        # Every thread must get as much: by cutting each scan evenly, unless whole scans deal out so.
+        alike = len({scan.shape for scan in self.scans}) == 1 and len(self.scans) % space.threads == 0
+        multiple = 1 if alike else space.threads
         for index, scan in enumerate(self.scans):
             assert scan.own is not None
-            count = -(-len(scan.own) // max(1, space.block_samples // scan.shape[1]))
-            count = min(len(scan.own), -(-count // space.threads) * space.threads)  # as many for each thread
+            count = -(-len(scan.own) // max(1, most // scan.shape[1]))
+            count = min(len(scan.own), -(-count // multiple) * multiple)
             for part in range(count):
                 start, stop = (scan.own.start + len(scan.own) * edge // count for edge in (part, part + 1))
                 yield index, slice(start, stop)
@@ -183,7 +198,7 @@ class Timelines(Product):
             for name, values in arrays.items():
                 outputs.write(name, block, values)
 
-        self.fold(lambda: None, write, label, threaded)
+        self.fold(lambda: None, write, label, threaded=threaded)
         # An array that one block of a scan changed must be written whole, on every rank.
         changed = sorted(set().union(*workspace().team.gather(set(outputs.arrays))))
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from undrift import Block, Grid, Scan, SkyMap, Timelines, UndriftError, workspace
+from undrift.execution.workspace import BYTES_PER_BLOCK_SAMPLE
 from undrift.products.flags import BAD
 from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
+from undrift_steps.numerics.compiled import aligned_zeros
 
 
 def grid_of(data: Timelines) -> Grid:
@@ -16,6 +18,12 @@ def grid_of(data: Timelines) -> Grid:
     if data.grid is None or any(scan.pixel is None for scan in data.scans):
         raise UndriftError("These timelines have no pixels yet. Run the step 'project' first.")
     return data.grid
+
+
+def kernel_bytes(data: Timelines) -> int:
+    """The memory for each sample of a pass that only hands a block's signal, pixels, flags and weights to a kernel."""
+    uneven = any(scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1 for scan in data.scans)
+    return 18 + 24 * uneven
 
 
 def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> float:
@@ -28,7 +36,7 @@ def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> 
 
 def bin_moments(
     data: Timelines,
-    signal: Callable[[Block], np.ndarray] = lambda block: block.signal,
+    signal: Callable[[Block], np.ndarray] | None = None,
     flags: Callable[[Block], np.ndarray] = lambda block: block.flags,
     need: bool = True,
 ) -> np.ndarray:
@@ -37,9 +45,10 @@ def bin_moments(
     require_maps(grid, per_thread=4, shared=8)
 
     def add(moments: np.ndarray, block: Block) -> None:
-        add_moments(moments, signal(block), block.pixel, flags(block), block.weights, BAD)
+        add_moments(moments, signal(block) if signal else block.signal, block.pixel, flags(block), block.weights, BAD)
 
-    moments = data.accumulate(lambda: np.zeros((grid.size, 4)), add, "binning")
+    size = BYTES_PER_BLOCK_SAMPLE if signal else kernel_bytes(data)
+    moments = data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
     if need and not moments[:, COUNT].any():
         raise nothing_left(data)
     return moments

@@ -12,7 +12,7 @@ from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
 class Residuals:
     """Gives each block minus the scanned naive map of `signal`."""
 
-    def __init__(self, data: Timelines, signal: Callable[[Block], np.ndarray] = lambda block: block.signal) -> None:
+    def __init__(self, data: Timelines, signal: Callable[[Block], np.ndarray] | None = None) -> None:
         moments = bin_moments(data, signal)
         self._sky = mean_of(moments, 0.0)
         self._inverse_weight = 1 / np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)

@@ -20,9 +20,8 @@ def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: T
     worst = np.vstack([modes.constants.contrasts(_PICTURES if not len(modes.values) else 2), modes.vectors])[:_PICTURES]
     observed = np.where(system.projection.weight > 0, 1, np.nan)
     pictures = [
-        (image[:-1] * observed / (image[abs(image).argmax()] or 1)).astype(np.float32).reshape(system.grid.shape)
-        for batch in system.batches(worst)
-        for image in system.maps_of(batch)
+        (image * observed / (image[abs(image).argmax()] or 1)).astype(np.float32).reshape(system.grid.shape)
+        for image in system.maps_of(worst)
     ]
     drift = Drift(
         method,

@@ -13,7 +13,7 @@ from undrift.plugins import plugins
 from undrift_steps.common.passes import stretches
 from undrift_steps.numerics.bases import spline
 from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.drift_kernels import LONGEST_PIECE, Design
+from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Design
 
 
 def _known_basis(name: str) -> str:
@@ -98,7 +98,7 @@ class Model:
         offset = np.hstack([part.offset[edges[:-1], None] + np.arange(len(part.waves)) for part in parts])
         bases = [start + part.group * len(part.stretch) for start, part in zip(starts, parts, strict=True)]
         base = np.repeat(np.array(bases).T, [len(part.waves) for part in parts], axis=1)
-        waves = np.vstack([part.waves for part in parts])
+        waves = np.pad(np.vstack([part.waves for part in parts]), [(0, 0), (0, PADDING)])
         return Design(frozen(waves), *(frozen(x.astype(np.int64)) for x in (edges, offset, self._tracks[number], base)))
 
     def tracks_of(self, block: Block) -> slice:

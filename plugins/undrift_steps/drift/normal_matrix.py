@@ -1,16 +1,19 @@
 """B = P'WX for the direct solver, kept in tiles where it is not zero, and its product B'(P'WP)^-1 B."""
 
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from undrift import Block, UndriftError, workspace
 from undrift.errors import size_text
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.projection import MOST_DENSE
-from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.drift_kernels import TILE, Design, Samples, scatter_waveforms, unpack_tiles
+from undrift_steps.numerics.compiled import aligned_zeros, frozen
+from undrift_steps.numerics.drift_layout import Design, Samples
+from undrift_steps.numerics.tiles import TILE, scatter_waveforms, unpack_tiles
 
 REMEDY = "Use sls_iterative, which gives the same estimate at any size."
 
@@ -23,7 +26,7 @@ class _Tiles:
 
 
 class BinnedWaveforms:
-    """Each thread adds to tiles of its own. A cell is a set of pieces of tracks that have the same coefficients."""
+    """Each thread adds to tiles of its own."""
 
     def __init__(self, model: Model, pixels: int, samples: int, maps_bytes: float) -> None:
         if model.size > MOST_DENSE:
@@ -37,42 +40,69 @@ class BinnedWaveforms:
             offsets, of_piece = np.unique(design.offset, axis=0, return_inverse=True)
             self._cells.append((sum(map(len, columns)) + of_piece.reshape(-1, 1) * len(bases), of_track.ravel()))
             columns.append((offsets[:, None] + bases).reshape(-1, bases.shape[1]))
-        self._model, self._columns = model, np.vstack(columns)
+        # The columns that only fill a cell up to a multiple of four are zero, and go to a spare coefficient.
+        filling = [(0, 0), (0, -columns[0].shape[1] % 4)]
+        self._model, self._columns = model, np.pad(np.vstack(columns), filling, constant_values=self.size)
+        self._across = [frozen(np.pad(design.waves.T, filling)) for design in model.designs]
         self._tiles: dict[int, _Tiles] = {}
         space, self._slots_shape = workspace(), (len(self._columns), pixels // TILE + 1)
         slots, tile_bytes = int(np.prod(self._slots_shape)), 8 * TILE * self._columns.shape[1]
         fixed = maps_bytes + 4 * slots * space.threads + 48 * model.size**2 + 4e7
         # The pool is sized for the worst case that fits. Only the part that gets used takes up memory.
         room = int(space.spare_memory() * 0.9 - fixed) // (tile_bytes * space.threads)
-        self._pool_shape = (max(min(slots, samples, room), self._slots_shape[1]) + 1, TILE, self._columns.shape[1])
+        self._pool_shape = (
+            max(min(slots, samples, room, 2**32 // TILE - 1), self._slots_shape[1]) + 1,
+            TILE,
+            self._columns.shape[1],
+        )
         space.require(fixed + self._pool_shape[0] * tile_bytes * space.threads, "The direct solver", REMEDY)
 
     def add(self, block: Block, design: Design, samples: Samples) -> None:
         if (own := self._tiles.get(threading.get_ident())) is None:
-            own = _Tiles(np.zeros(self._pool_shape), np.zeros(self._slots_shape, np.uint32), np.zeros(1, np.int64))
+            own = _Tiles(aligned_zeros(self._pool_shape), np.zeros(self._slots_shape, np.uint32), np.zeros(1, np.int64))
             self._tiles[threading.get_ident()] = own
         of_piece, of_track = self._cells[block.index]
         cells = frozen(of_piece + of_track[self._model.tracks_of(block)])
-        if not scatter_waveforms(own.pool, own.slots, own.used, cells, design, samples, self.pixels):
+        order = np.argsort(cells[0], kind="stable")
+        if not scatter_waveforms(
+            own.pool, own.slots, own.used, cells, order, self._across[block.index], design, samples, self.pixels
+        ):
             raise UndriftError(f"The direct solver needs more than the {size_text(own.pool.nbytes)} it has. {REMEDY}")
 
     def products(self, inverse_weight: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """B'(P'WP)^-1 B and B' image. B is unpacked some pixels at a time, with only the columns that they have."""
-        team, (_, tiles) = workspace().team, self._slots_shape
+        """B'(P'WP)^-1 B and B' image. B is unpacked some pixels at a time, with only the cells that they have."""
+        space, (count, tiles), width = workspace(), self._slots_shape, self._columns.shape[1]
         root, image = (np.pad(x, (0, tiles * TILE - len(x))) for x in (np.sqrt(inverse_weight), image))
-        product, gathered = np.zeros((self.size, self.size)), np.zeros(self.size)
-        stride = max(16, 20_000 // self.size) if team.size == 1 else max(16, 100_000 // self.size)
-        for first in range(0, tiles, stride):
-            last, present = min(first + stride, tiles), np.zeros(self.size, np.uint8)
-            for own in self._tiles.values():
-                present[self._columns[own.slots[:, first:last].any(axis=1)]] = 1
-            columns = np.flatnonzero(team.combine(present, "max"))
-            rows, places = np.zeros(((last - first) * TILE, len(columns))), np.searchsorted(columns, self._columns)
-            for own in self._tiles.values():
-                unpack_tiles(rows, first, own.pool, own.slots, places)
-            pixels = slice(first * TILE, last * TILE)
-            gathered[columns] += image[pixels] @ team.combine(rows)
-            rows *= root[pixels, None]
-            product[np.ix_(columns, columns)] += rows.T @ rows
+        stride = max(16, (8_000 if space.team.size == 1 else 100_000) // self.size)
+
+        def multiply(starts: Iterator[int]) -> np.ndarray:
+            sums = np.zeros((self.size + 2, self.size + 1))  # the last row is for B' image
+            for first in starts:
+                last, present = min(first + stride, tiles), np.zeros(count, np.uint8)
+                for own in self._tiles.values():
+                    present |= own.slots[:, first:last].any(axis=1)
+                cells = np.flatnonzero(space.team.combine(present, "max"))
+                rows, pixels = np.zeros(((last - first) * TILE, len(cells), width)), slice(first * TILE, last * TILE)
+                for own in self._tiles.values():
+                    unpack_tiles(rows, first, own.pool, own.slots, cells)
+                rows, columns = _by_column(rows.reshape(len(rows), -1), self._columns[cells].ravel(), self.size)
+                sums[-1, columns] += image[pixels] @ space.team.combine(rows)
+                rows *= root[pixels, None]
+                sums[np.ix_(columns, columns)] += rows.T @ rows
+            return sums
+
+        starts = range(0, tiles, stride)
+        # Ranks must meet in the same order, and large sums are not worth a copy for each thread.
+        threaded = space.team.size == 1 and space.threads * self.size**2 <= 2e6
+        sums = np.sum(space.deal(starts, multiply), axis=0) if threaded else multiply(iter(starts))
         self._tiles.clear()
-        return product, gathered
+        return sums[:-2, :-1], sums[-1, :-1]
+
+
+def _by_column(rows: np.ndarray, columns: np.ndarray, spare: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows with those columns added up that stand for one coefficient, and with the spare one dropped."""
+    if len(set(columns.tolist())) == len(columns):
+        return rows, columns
+    distinct, places = np.unique(columns, return_inverse=True)
+    adding = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), places)))[:, distinct != spare]
+    return np.ascontiguousarray(rows @ adding), distinct[distinct != spare]

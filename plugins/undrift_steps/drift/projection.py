@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from undrift import Block, Flag, Timelines, UndriftError, workspace
-from undrift_steps.common.passes import nothing_left, with_flag
+from undrift_steps.common.passes import kernel_bytes, nothing_left, with_flag
 from undrift_steps.drift.model import Model
 from undrift_steps.numerics import drift_kernels as kernels
-from undrift_steps.numerics.compiled import compact, frozen
-from undrift_steps.numerics.drift_kernels import Design, Samples
+from undrift_steps.numerics.compiled import frozen
+from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Design, Samples
 from undrift_steps.numerics.whitening import Whitening
 
 MOST_DENSE = 4096
@@ -50,7 +50,10 @@ class Projection:
                 visit(block, design, samples)
 
         shapes: list[Any] = [(self.size + 1, 2), model.size, 2, (model.first_size, model.first_width)]
-        binned, self.projected, sums, self.band = data.accumulate(lambda: tuple(map(np.zeros, shapes)), add, "sums")
+        grams = max(8 * len(x.waves) ** 2 * len(x.offset) / x.edges[-1] for x in model.designs) * (6 if others else 1)
+        binned, self.projected, sums, self.band = data.accumulate(
+            lambda: tuple(map(np.zeros, shapes)), add, "sums", sample_bytes=kernel_bytes(data) + grams
+        )
         self.weight, self.binned = binned[:-1, 0].copy(), binned[:-1, 1].copy()
         self.count, self.total = int(sums[0]), float(sums[1])
         if not self.count:
@@ -63,7 +66,7 @@ class Projection:
         pixel, flags = block.pixel if self._on_sky else np.zeros(block.shape, np.int32), block.flags
         if self.model.per_leg and not block.scan.leg.all():
             flags = flags | (block.scan.leg == 0) * np.uint16(Flag.OFF_SCAN)
-        return Samples(frozen(pixel), compact(flags), compact(block.weights))
+        return Samples.of(pixel, flags, block.weights)
 
     def _other_rows(self, grams: np.ndarray, design: Design) -> Any:
         """The rows of X'WX for all terms but the first."""
@@ -79,7 +82,7 @@ class Projection:
 
         def clean(block: Block) -> dict[str, np.ndarray]:
             design, signal = self.model.on(block), np.empty(block.shape, block.signal.dtype)
-            kernels.subtract(signal, frozen(block.signal), coefficients, design)
+            kernels.subtract(signal, frozen(block.signal), coefficients, design, np.empty(LONGEST_PIECE + PADDING))
             changes = with_flag(block, self.model.per_leg and block.scan.leg == 0, Flag.OFF_SCAN)
             if block.scan.has_flags and block.flags.max() >= Flag.MASKED:
                 variance = np.zeros(block.shape, np.float32)

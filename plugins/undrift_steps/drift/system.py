@@ -1,15 +1,18 @@
 """The normal equations of SLS on timelines, in the form that the solvers take."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from undrift import Block, Timelines, workspace
 from undrift_steps.common.motion import Motion
-from undrift_steps.common.passes import grid_of, require_maps
+from undrift_steps.common.passes import grid_of, kernel_bytes, require_maps
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.projection import Projection
 from undrift_steps.drift.threshold import weak_threshold
 from undrift_steps.numerics import drift_kernels as kernels
+from undrift_steps.numerics import patches
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.sls import Data
 from undrift_steps.numerics.weak_modes import MOST_MODES, Constants
@@ -28,12 +31,12 @@ class TimelineSystem:
         self.projection = sums = Projection(data, model, visit=self._binned.add if self._binned else None)
         self.whitening, self.size = sums.whitening, sums.whitening.size
         self.pixels = int(np.count_nonzero(sums.weight))
-        self._inverse_weight = np.divide(1, sums.weight, out=np.zeros(self.grid.size), where=sums.weight > 0)
-        self.naive = sums.binned * self._inverse_weight
+        inverse_weight = np.divide(1, sums.weight, out=np.zeros(self.grid.size), where=sums.weight > 0)
+        self.naive, self._inverse_weight = sums.binned * inverse_weight, _paired(inverse_weight)
         if self._binned:
-            self._through_sky, gathered = self._binned.products(self._inverse_weight, self.naive)
+            self._through_sky, gathered = self._binned.products(inverse_weight, self.naive)
         else:
-            gathered = self._gather(np.append(self.naive, 0.0)[None])[0]
+            gathered = self._gather(_paired(self.naive)[None])[0]
         rhs = self.whitening.coordinates((sums.projected - gathered)[None])[0]
         self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count)
         kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
@@ -42,16 +45,15 @@ class TimelineSystem:
         self.motion = Motion(data)
         self.threshold = weak_threshold(model, self.motion, self.pixels)
 
-    def maps_of(self, vectors: np.ndarray) -> np.ndarray:
-        """The naive maps (P'WP)^-1 P'W X a of some drifts, each with its spare pixel at zero."""
-        coefficients = frozen(self.whitening.coefficients(vectors))
+    def _scatter(self, vectors: np.ndarray) -> np.ndarray:
+        """The naive maps (P'WP)^-1 P'W X a of some drifts, in pairs, each with its spare pixel at zero."""
+        coefficients = frozen(np.pad(self.whitening.coefficients(vectors), [(0, len(vectors) % 2), (0, 0)]))
 
         def add(maps: np.ndarray, block: Block) -> None:
             kernels.scatter(maps, coefficients, self.model.on(block), self.projection.samples(block))
 
-        maps = self.timelines.accumulate(lambda: np.zeros((len(vectors), self.grid.size + 1)), add)
-        maps[:, :-1] *= self._inverse_weight
-        maps[:, -1] = 0
+        maps = self._sum((len(coefficients) // 2, self.grid.size + 1, 2), add)
+        maps *= self._inverse_weight
         return maps
 
     def _gather(self, maps: np.ndarray) -> np.ndarray:
@@ -60,17 +62,21 @@ class TimelineSystem:
         def add(sums: np.ndarray, block: Block) -> None:
             kernels.gather(sums, maps, self.model.on(block), self.projection.samples(block))
 
-        return self.timelines.accumulate(lambda: np.zeros((len(maps), self.model.size)), add)
+        return self._sum((2 * len(maps), self.model.size), add)
 
-    def batches(self, vectors: np.ndarray) -> list[np.ndarray]:
-        """The vectors, as many at a time as a pass takes."""
-        return [vectors[start : start + _LANES] for start in range(0, len(vectors), _LANES)]
+    def _sum(self, shape: tuple[int, ...], add: Callable[[np.ndarray, Block], None]) -> np.ndarray:
+        return self.timelines.accumulate(lambda: np.zeros(shape), add, sample_bytes=kernel_bytes(self.timelines))
+
+    def maps_of(self, vectors: np.ndarray) -> Iterator[np.ndarray]:
+        """The flat naive map of each of some drifts."""
+        for batch in _batches(vectors):
+            maps = self._scatter(batch)
+            yield from (maps[number // 2, :-1, number % 2] for number in range(len(batch)))
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """One scatter and one gather over the pixel indices."""
-        return vectors - np.vstack(
-            [self.whitening.coordinates(self._gather(self.maps_of(x))) for x in self.batches(vectors)]
-        )
+        through_sky = [self._gather(self._scatter(batch))[: len(batch)] for batch in _batches(vectors)]
+        return vectors - self.whitening.coordinates(np.vstack(through_sky))
 
     def matrix(self) -> np.ndarray:
         whiten = self.whitening.coordinates
@@ -99,11 +105,22 @@ class TimelineSystem:
 
         def add(parents: np.ndarray, block: Block) -> None:
             samples = self.projection.samples(block)
-            kernels.link(parents, self.model.on(block), samples, self.grid.size, self.model.first_width)
+            patches.link(parents, self.model.on(block), samples, self.grid.size, self.model.first_width)
 
         parents, team = start(), workspace().team
         for forest in self.timelines.fold(start, add, "patches"):
-            kernels.merge_forests(parents, forest)
+            patches.merge_forests(parents, forest)
         for rank in range(team.size if team.size > 1 else 0):
-            kernels.merge_forests(parents, team.combine(parents * (team.rank == rank)))
+            patches.merge_forests(parents, team.combine(parents * (team.rank == rank)))
         return parents
+
+
+def _paired(image: np.ndarray) -> np.ndarray:
+    """The image twice over, with a spare pixel of zero."""
+    pair = np.zeros((len(image) + 1, 2))
+    pair[:-1, 0] = pair[:-1, 1] = image
+    return pair
+
+
+def _batches(vectors: np.ndarray) -> list[np.ndarray]:
+    return [vectors[start : start + _LANES] for start in range(0, len(vectors), _LANES)]

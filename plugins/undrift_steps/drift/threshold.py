@@ -17,10 +17,11 @@ def weak_threshold(model: Model, motion: Motion, pixels: int) -> float:
     """
     rounding = 0.0
     for design, speed in zip(model.designs, motion.speeds, strict=True):
-        slopes = np.diff(design.waves, axis=1)
+        waves = design.waves[:, : design.edges[-1]]
+        slopes = np.diff(waves, axis=1)
         slopes[:, design.edges[1:-1] - 1] = 0
         if speed and slopes.size:
             # A mean of sizes, since a gap in time makes one large step.
-            steepness = abs(slopes).mean(axis=1) ** 2 / np.maximum((design.waves**2).mean(axis=1), 1e-300)
+            steepness = abs(slopes).mean(axis=1) ** 2 / np.maximum((waves**2).mean(axis=1), 1e-300)
             rounding = max(rounding, steepness.max() / speed**2 / 12)
     return min(_WEAKEST_KEPT, max(100 / pixels, 12 * rounding))

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import compact, frozen, kernel
+from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
+from undrift_steps.numerics.drift_layout import fetch_ahead
+from undrift_steps.numerics.quads import load, quad, store
 
 WEIGHT, SUM, SQUARES, COUNT = range(4)
+_STRETCH = 256  # samples of every timeline at a time, so that the sky under the array stays in cache
 
 
 def add_moments(
@@ -17,20 +20,22 @@ def add_moments(
     _add_moments(moments, frozen(signal), frozen(pixel), compact(flags), compact(weights), exclude)
 
 
-@kernel
+@lean_kernel
 def _add_moments(
     moments: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray, exclude: int
 ) -> None:
     flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
-    for row in range(signal.shape[0]):
-        for i in range(np.uint64(signal.shape[1])):
-            p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-            if p < len(moments) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                value = np.float64(signal[row, i])
-                moments[p, WEIGHT] += weight
-                moments[p, SUM] += weight * value
-                moments[p, SQUARES] += weight * value * value
-                moments[p, COUNT] += 1.0
+    for start in range(0, signal.shape[1], _STRETCH):
+        stop = min(start + _STRETCH, signal.shape[1])
+        for row in range(signal.shape[0]):
+            for i in range(start, stop, 16):
+                fetch_ahead(pixel, row, i)
+                fetch_ahead(signal, row, i)
+            for i in range(np.uint64(start), np.uint64(stop)):
+                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
+                if p < len(moments) and not flags[row, i * flag_stride] & exclude and weight > 0:
+                    value, at = np.float64(signal[row, i]), 4 * np.int64(p)
+                    store(moments, at, load(moments, at) + quad(weight, weight * value, weight * value * value, 1.0))
 
 
 def mean_of(moments: np.ndarray, unobserved: float = np.nan) -> np.ndarray:
@@ -44,12 +49,21 @@ def scatter_of(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
     The typical ratio is the variance of a sample of unit weight. It is a median, so sources do not raise it.
     """
-    squares = np.maximum(moments[:, SQUARES] - moments[:, SUM] * mean_of(moments, 0.0), 0.0)
-    freedom = np.maximum(moments[:, COUNT] - 1, 0)
-    if not (repeated := freedom > 0).any():
-        return squares, freedom, np.nan
-    k = freedom[repeated]
-    return squares, freedom, float(np.median(squares[repeated] / (k * (1 - 2 / (9 * k)) ** 3)))  # chi-squared's median
+    squares, freedom, ratios = np.empty((3, len(moments)))
+    ratios = ratios[: _scatter_of(squares, freedom, ratios, frozen(moments))]
+    return squares, freedom, float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2]) if len(ratios) else np.nan
+
+
+@lean_kernel
+def _scatter_of(squares: np.ndarray, freedom: np.ndarray, ratios: np.ndarray, moments: np.ndarray) -> int:
+    count = 0
+    for p in range(len(moments)):
+        k = freedom[p] = max(moments[p, COUNT] - 1, 0.0)
+        squares[p] = max(moments[p, SQUARES] - moments[p, SUM] ** 2 / moments[p, WEIGHT], 0.0) if k else 0.0
+        if k:
+            ratios[count] = squares[p] / (k * (1 - 2 / (9 * k)) ** 3)  # chi-squared's median
+            count += 1
+    return count
 
 
 def error_of(moments: np.ndarray) -> np.ndarray:
@@ -59,7 +73,7 @@ def error_of(moments: np.ndarray) -> np.ndarray:
     """
     squares, freedom, typical = scatter_of(moments)
     weight = np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
-    return np.sqrt((squares + 10 * typical) / (freedom + 10) / weight)
+    return np.sqrt((squares + 10 * typical) / ((freedom + 10) * weight))
 
 
 def scan_map(image: np.ndarray, pixel: np.ndarray, outside: float = 0.0) -> np.ndarray:

@@ -1,172 +1,153 @@
-"""The drift matrix X, and its products with the pointing P, on a block of timelines.
+"""Products of the drift matrix X with the pointing P and the data, on a block laid out as `drift_layout` says.
 
-X is never formed. Time is cut into pieces, in each of which the same few waveforms are active, and a timeline into
-tracks, each with one drift. On piece j of track t, waveform k has the coefficient base[t, k] + offset[j, k].
-
-Maps have one more pixel than the grid. Samples that are out of the fit go there, so that no inner loop branches.
-Loops go piece by piece over all tracks: the waveforms and the patch of sky under the array then stay in cache.
+Maps come in pairs, (pixels + 1, 2): a second one is nearly free, and the search for weak modes rides in it.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import kernel
-
-LONGEST_PIECE = 1024
-TILE = 16  # pixels
-
-
-class Design(NamedTuple):
-    """X on a block."""
-
-    waves: np.ndarray  # (width, samples)
-    edges: np.ndarray  # (pieces + 1,)
-    offset: np.ndarray  # (pieces, width)
-    tracks: np.ndarray  # (tracks, 3): row in the block, first sample, last sample + 1
-    base: np.ndarray  # (tracks, width)
+from undrift_steps.numerics.compiled import kernel, lean_kernel
+from undrift_steps.numerics.drift_layout import PADDING, Design, Samples, fetch_ahead, fill_index, fill_weight, span
+from undrift_steps.numerics.quads import gather_pairs, load, quad, scatter_pairs, store, total
 
 
-class Samples(NamedTuple):
-    """P and W on a block. A sample with any flag is out of the fit. Flags and weights are in `compact` form."""
-
-    pixel: np.ndarray
-    flags: np.ndarray
-    weights: np.ndarray
-
-
-@kernel
-def _span(design: Design, piece: int, track: int) -> tuple[int, int, int]:
-    start = max(design.edges[piece], design.tracks[track, 1])
-    return design.tracks[track, 0], start, min(design.edges[piece + 1], design.tracks[track, 2])
+@lean_kernel
+def _rows(waves: np.ndarray, k: int, start: int) -> tuple[int, int, int, int]:
+    """Where waveforms k to k + 3 have the sample `start`. The last stands in for those that there are not."""
+    last, length = len(waves) - 1, waves.shape[1]
+    return (
+        k * length + start,
+        min(k + 1, last) * length + start,
+        min(k + 2, last) * length + start,
+        min(k + 3, last) * length + start,
+    )
 
 
-@kernel
-def _index(index: np.ndarray, samples: Samples, row: int, start: int, stop: int, spare: int) -> None:
-    """Each sample's pixel, or `spare` if it is out of the fit."""
-    pixel, last = samples.pixel[row, start:stop], np.uint32(spare)
-    if samples.flags.shape[1] > 1:
-        flags = samples.flags[row, start:stop]
-        for i in range(len(pixel)):
-            index[i] = min(np.uint32(pixel[i]), last) if flags[i] == 0 else last
-    else:
-        for i in range(len(pixel)):
-            index[i] = min(np.uint32(pixel[i]), last)
-        if samples.flags[row, 0]:
-            index[:] = last
-    if samples.weights.shape[1] > 1:
-        weights = samples.weights[row, start:stop]
-        for i in range(len(pixel)):
-            index[i] = index[i] if weights[i] > 0 else last
-    elif not samples.weights[row, 0] > 0:
-        index[:] = last
+@lean_kernel
+def _amplitude(coefficients: np.ndarray, design: Design, piece: int, track: int, k: int, scale: float) -> Any:
+    value = scale * coefficients[design.base[track, k] + design.offset[piece, k]] if k < len(design.waves) else 0.0
+    return quad(value, value, value, value)
 
 
-@kernel
-def _weights(out: np.ndarray, index: np.ndarray, samples: Samples, row: int, start: int, stop: int, spare: int) -> int:
-    """Each sample's weight in the fit. Returns how many are in it."""
-    count, last = 0, np.uint32(spare)
-    if samples.weights.shape[1] > 1:
-        weights = samples.weights[row, start:stop]
-        for i in range(stop - start):
-            out[i] = weights[i] if index[i] != last else 0.0
-    else:
-        weight = samples.weights[row, 0]
-        for i in range(stop - start):
-            out[i] = weight if index[i] != last else 0.0
-    for i in range(stop - start):
-        count += index[i] != last
-    return count
+@lean_kernel
+def _amplitudes(coefficients: np.ndarray, design: Design, piece: int, track: int, k: int, scale: float) -> Any:
+    return (
+        _amplitude(coefficients, design, piece, track, k, scale),
+        _amplitude(coefficients, design, piece, track, k + 1, scale),
+        _amplitude(coefficients, design, piece, track, k + 2, scale),
+        _amplitude(coefficients, design, piece, track, k + 3, scale),
+    )
 
 
-@kernel
-def _synthesise(out: np.ndarray, waves: np.ndarray, start: int, stop: int, amplitudes: np.ndarray) -> None:
-    """out = amplitudes @ waves[:, start:stop], four waveforms at a time."""
-    width = len(waves)
-    for k in range(0, width, 4):
-        k1, k2, k3 = min(k + 1, width - 1), min(k + 2, width - 1), min(k + 3, width - 1)
-        w0, w1, w2, w3 = waves[k, start:stop], waves[k1, start:stop], waves[k2, start:stop], waves[k3, start:stop]
-        a0, a1, a2, a3 = (
-            amplitudes[k],
-            amplitudes[k1] * (k1 > k),
-            amplitudes[k2] * (k2 > k1),
-            amplitudes[k3] * (k3 > k2),
-        )
-        if k == 0:
-            for i in range(len(w0)):
-                out[i] = a0 * w0[i] + a1 * w1[i] + a2 * w2[i] + a3 * w3[i]
-        else:
-            for i in range(len(w0)):
-                out[i] += a0 * w0[i] + a1 * w1[i] + a2 * w2[i] + a3 * w3[i]
+@lean_kernel
+def _credit(coefficients: np.ndarray, design: Design, piece: int, track: int, k: int, scale: float, sums: Any) -> None:
+    for j in range(min(4, len(design.waves) - k)):
+        coefficients[design.base[track, k + j] + design.offset[piece, k + j]] += scale * sums[j]
 
 
-@kernel
-def _analyse(out: np.ndarray, waves: np.ndarray, start: int, stop: int, values: np.ndarray) -> None:
-    """out = waves[:, start:stop] @ values, four waveforms at a time."""
-    width = len(waves)
-    for k in range(0, width, 4):
-        k1, k2, k3 = min(k + 1, width - 1), min(k + 2, width - 1), min(k + 3, width - 1)
-        w0, w1, w2, w3 = waves[k, start:stop], waves[k1, start:stop], waves[k2, start:stop], waves[k3, start:stop]
-        s0 = s1 = s2 = s3 = 0.0
-        for i in range(len(w0)):
-            s0 += w0[i] * values[i]
-            s1 += w1[i] * values[i]
-            s2 += w2[i] * values[i]
-            s3 += w3[i] * values[i]
-        out[k3], out[k2], out[k1], out[k] = s3, s2, s1, s0
+@lean_kernel
+def _enter(samples: Samples, row: int, start: int, stop: int, spare: int) -> float:
+    """Fill the buffers for a piece. Returns its one weight, or 1 if the weights are in the buffer; 0 to skip it."""
+    uneven = samples.weights.shape[1] > 1
+    if start >= stop or not (uneven or 0 < samples.weights[row, 0] < np.inf):
+        return 0.0
+    fill_index(samples, row, start, stop, spare)
+    if uneven:
+        fill_weight(samples, row, start, stop, spare)
+    return 1.0 if uneven else samples.weights[row, 0]
 
 
-@kernel
+@lean_kernel
 def scatter(maps: np.ndarray, coefficients: np.ndarray, design: Design, samples: Samples) -> None:
-    """maps += P'W X a, for each row a of `coefficients`."""
-    index, drift = np.empty(LONGEST_PIECE, np.uint32), np.empty(LONGEST_PIECE)
-    amplitudes, uneven = np.empty(len(design.waves)), samples.weights.shape[1] > 1
+    """maps[n, :, j] += P'W X a, for a = coefficients[2 n + j]."""
+    waves, uneven, flagged = design.waves, samples.weights.shape[1] > 1, samples.flags.shape[1] > 1
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
-            if start >= stop:
-                continue
-            _index(index, samples, row, start, stop, maps.shape[1] - 1)
-            scale = 1.0 if uneven else samples.weights[row, 0]
-            for lane in range(len(maps)):
-                for k in range(len(amplitudes)):
-                    amplitudes[k] = scale * coefficients[lane, design.base[track, k] + design.offset[piece, k]]
-                _synthesise(drift, design.waves, start, stop, amplitudes)
-                if uneven:
-                    weights = samples.weights[row, start:stop]
-                    for i in range(len(weights)):
-                        drift[i] *= weights[i]
-                image = maps[lane]
-                for i in range(stop - start):
-                    image[index[i]] += drift[i]
+            row, start, stop = span(design, piece, track)
+            scale = _enter(samples, row, start, stop, maps.shape[1] - 1)
+            for pair in range(len(maps) if scale else 0):
+                images = maps[pair]
+                for k in range(0, len(waves), 4):
+                    a0, a1, a2, a3 = _amplitudes(coefficients[2 * pair], design, piece, track, k, scale)
+                    b0, b1, b2, b3 = _amplitudes(coefficients[2 * pair + 1], design, piece, track, k, scale)
+                    r0, r1, r2, r3 = _rows(waves, k, start)
+                    for i in range(0, stop - start, 4):
+                        fetch_ahead(samples.pixel, row, start + i)
+                        if flagged:
+                            fetch_ahead(samples.flags, row, start + i)
+                        w0, w1, w2, w3 = (
+                            load(waves, r0 + i),
+                            load(waves, r1 + i),
+                            load(waves, r2 + i),
+                            load(waves, r3 + i),
+                        )
+                        left, right = a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3, b0 * w0 + b1 * w1 + b2 * w2 + b3 * w3
+                        if uneven:
+                            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
+                        scatter_pairs(images, samples.index, i, left, right)
 
 
-@kernel
+@lean_kernel
 def gather(coefficients: np.ndarray, maps: np.ndarray, design: Design, samples: Samples) -> None:
-    """coefficients += X'W P m, for each row m of `maps`, whose spare pixel must be zero."""
-    index, sky = np.empty(LONGEST_PIECE, np.uint32), np.empty(LONGEST_PIECE)
-    sums, uneven, spare = np.empty(len(design.waves)), samples.weights.shape[1] > 1, maps.shape[1] - 1
+    """coefficients[2 n + j] += X'W P m, for m = maps[n, :, j], whose spare pixel must be zero."""
+    waves, uneven, flagged = design.waves, samples.weights.shape[1] > 1, samples.flags.shape[1] > 1
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
-            scale = 1.0 if uneven else samples.weights[row, 0]
-            if start >= stop or not 0 < scale < np.inf:
-                continue
-            _index(index, samples, row, start, stop, spare)
-            for lane in range(len(maps)):
-                image = maps[lane]
-                for i in range(stop - start):
-                    sky[i] = image[index[i]]
-                if uneven:
-                    weights = samples.weights[row, start:stop]
-                    for i in range(len(weights)):
-                        sky[i] = sky[i] * weights[i] if index[i] != spare else 0.0
-                _analyse(sums, design.waves, start, stop, sky)
-                for k in range(len(sums)):
-                    coefficients[lane, design.base[track, k] + design.offset[piece, k]] += scale * sums[k]
+            row, start, stop = span(design, piece, track)
+            scale = _enter(samples, row, start, stop, maps.shape[1] - 1)
+            for pair in range(len(maps) if scale else 0):
+                images = maps[pair]
+                for k in range(0, len(waves), 4):
+                    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = quad(0.0, 0.0, 0.0, 0.0)
+                    r0, r1, r2, r3 = _rows(waves, k, start)
+                    for i in range(0, stop - start, 4):
+                        fetch_ahead(samples.pixel, row, start + i)
+                        if flagged:
+                            fetch_ahead(samples.flags, row, start + i)
+                        left, right = gather_pairs(images, samples.index, i)
+                        if uneven:
+                            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
+                        w0, w1, w2, w3 = (
+                            load(waves, r0 + i),
+                            load(waves, r1 + i),
+                            load(waves, r2 + i),
+                            load(waves, r3 + i),
+                        )
+                        a0, a1, a2, a3 = a0 + left * w0, a1 + left * w1, a2 + left * w2, a3 + left * w3
+                        b0, b1, b2, b3 = b0 + right * w0, b1 + right * w1, b2 + right * w2, b3 + right * w3
+                    sums = total(a0), total(a1), total(a2), total(a3)
+                    _credit(coefficients[2 * pair], design, piece, track, k, scale, sums)
+                    sums = total(b0), total(b1), total(b2), total(b3)
+                    _credit(coefficients[2 * pair + 1], design, piece, track, k, scale, sums)
 
 
-@kernel
+@lean_kernel
+def _analyse(waves: np.ndarray, k: int, start: int, stop: int, values: np.ndarray) -> Any:
+    """waves[k : k + 4, start:stop] @ values, which must be padded with zeros."""
+    r0, r1, r2, r3 = _rows(waves, k, start)
+    s0 = s1 = s2 = s3 = quad(0.0, 0.0, 0.0, 0.0)
+    for i in range(0, stop - start, 4):
+        value = load(values, i)
+        s0, s1 = s0 + load(waves, r0 + i) * value, s1 + load(waves, r1 + i) * value
+        s2, s3 = s2 + load(waves, r2 + i) * value, s3 + load(waves, r3 + i) * value
+    return total(s0), total(s1), total(s2), total(s3)
+
+
+@lean_kernel
+def _gram(gram: np.ndarray, waves: np.ndarray, start: int, stop: int, samples: Samples) -> None:
+    """X'WX of a piece, for the weights in the buffer."""
+    for row in range(len(waves)):
+        wave = waves[row, start : stop + PADDING]
+        for i in range(len(wave)):
+            samples.values[i] = samples.weight[i] * wave[i]
+        for k in range(0, len(waves), 4):
+            sums = _analyse(waves, k, start, stop, samples.values)
+            for j in range(min(4, len(waves) - k)):
+                gram[row, k + j] = sums[j]
+
+
+@lean_kernel
 def normal_sums(
     binned: np.ndarray,
     projected: np.ndarray,
@@ -180,47 +161,42 @@ def normal_sums(
 
     `grams`, (pieces, tracks, width, width), gets X'WX of each piece of each track.
     """
-    index, weights = np.empty(LONGEST_PIECE, np.uint32), np.empty(LONGEST_PIECE)
-    weighted, width, spare = np.empty(LONGEST_PIECE), len(design.waves), len(binned) - 1
-    sums, whole, pairs = np.empty(width), np.empty((width, width)), binned.reshape(-1)
+    waves, weight, weighted, spare = design.waves, samples.weight, samples.values, len(binned) - 1
     for piece in range(len(design.offset)):
-        first, last = design.edges[piece], design.edges[piece + 1]
-        for k in range(width):
-            weighted[: last - first] = design.waves[k, first:last]
-            _analyse(whole[k], design.waves, first, last, weighted)
+        whole, whole_weight = -1, 1.0  # a track with every sample and one weight: others like it have the same sums
         for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
+            row, start, stop = span(design, piece, track)
             if start >= stop:
                 continue
-            _index(index, samples, row, start, stop, spare)
-            count = _weights(weights, index, samples, row, start, stop, spare)
-            if count == last - first and samples.weights.shape[1] == 1:
-                for k in range(width):
-                    for j in range(width):
-                        grams[piece, track, k, j] = weights[0] * whole[k, j]
+            fill_index(samples, row, start, stop, spare)
+            count = fill_weight(samples, row, start, stop, spare)
+            is_whole = count == design.edges[piece + 1] - design.edges[piece] and samples.weights.shape[1] == 1
+            if is_whole and whole >= 0:
+                for k in range(len(waves)):
+                    for j in range(len(waves)):
+                        grams[piece, track, k, j] = weight[0] / whole_weight * grams[piece, whole, k, j]
             else:
-                for k in range(width):
-                    wave = design.waves[k, start:stop]
-                    for i in range(len(wave)):
-                        weighted[i] = weights[i] * wave[i]
-                    _analyse(grams[piece, track, k], design.waves, start, stop, weighted)
+                _gram(grams[piece, track], waves, start, stop, samples)
+                whole, whole_weight = (track, weight[0]) if is_whole else (whole, whole_weight)
             values, squares = signal[row, start:stop], 0.0
             for i in range(len(values)):
-                value = np.float64(values[i]) if weights[i] > 0 else 0.0
-                weighted[i] = weights[i] * value
+                value = np.float64(values[i]) if weight[i] > 0 else 0.0
+                weighted[i] = weight[i] * value
                 squares += weighted[i] * value
+            weighted[len(values) : len(values) + PADDING] = 0.0
             totals[0] += count
             totals[1] += squares
-            _analyse(sums, design.waves, start, stop, weighted)
-            for k in range(width):
-                projected[design.base[track, k] + design.offset[piece, k]] += sums[k]
-            for i in range(len(values)):
-                at = np.uint64(index[i]) * np.uint64(2)
-                pairs[at] += weights[i]
-                pairs[at + np.uint64(1)] += weighted[i]
+            for k in range(0, len(waves), 4):
+                _credit(projected, design, piece, track, k, 1.0, _analyse(waves, k, start, stop, weighted))
+            for i in range(0, len(values), 4):
+                fetch_ahead(samples.pixel, row, start + i)
+                if samples.flags.shape[1] > 1:
+                    fetch_ahead(samples.flags, row, start + i)
+                fetch_ahead(signal, row, start + i)
+                scatter_pairs(binned, samples.index, i, load(weight, i), load(weighted, i))
 
 
-@kernel
+@lean_kernel
 def add_band(band: np.ndarray, grams: np.ndarray, design: Design) -> None:
     """Add the first term's part of X'WX to `band`, where band[c, j] is the entry (c, c - j)."""
     for piece in range(len(design.offset)):
@@ -231,72 +207,25 @@ def add_band(band: np.ndarray, grams: np.ndarray, design: Design) -> None:
                     band[first + k, j] += grams[piece, track, k, k - j]
 
 
-@kernel
-def scatter_waveforms(
-    pool: np.ndarray,
-    slots: np.ndarray,
-    used: np.ndarray,
-    cells: np.ndarray,
-    design: Design,
-    samples: Samples,
-    size: int,
-) -> bool:
-    """Add to B = P'WX, kept as tiles: pool[slots[cell, tile]] is (TILE, width), for the columns of one cell.
-
-    `cells` gives the cell of each (piece, track). Slot 0 means none. Returns False if the pool runs out.
-    """
-    index, weights = np.empty(LONGEST_PIECE, np.uint32), np.empty(LONGEST_PIECE)
-    width, flat = np.uint64(len(design.waves)), pool.reshape(-1)
-    across = np.empty((LONGEST_PIECE, len(design.waves)))
-    for piece in range(len(design.offset)):
-        first = design.edges[piece]
-        across[: design.edges[piece + 1] - first] = design.waves[:, first : design.edges[piece + 1]].T
-        for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
+@lean_kernel
+def subtract(out: np.ndarray, signal: np.ndarray, coefficients: np.ndarray, design: Design, drift: np.ndarray) -> None:
+    """out = d - X a. `drift` is room for a piece."""
+    waves = design.waves
+    for track in range(len(design.tracks)):
+        for piece in range(len(design.offset)):
+            row, start, stop = span(design, piece, track)
             if start >= stop:
                 continue
-            _index(index, samples, row, start, stop, size)
-            _weights(weights, index, samples, row, start, stop, size)
-            own, waves = slots[cells[piece, track]], across[start - first :].reshape(-1)
-            for i in range(np.uint64(stop - start)):
-                tile = index[i] // np.uint32(TILE)
-                if own[tile] == 0:
-                    used[0] += 1
-                    if used[0] >= len(pool):
-                        return False
-                    own[tile] = used[0]
-                at, weight = (np.uint64(own[tile]) * np.uint64(TILE) + index[i] % np.uint32(TILE)) * width, weights[i]
-                for k in range(width):
-                    flat[at + k] += weight * waves[i * width + k]
-    return True
-
-
-@kernel
-def unpack_tiles(rows: np.ndarray, first_tile: int, pool: np.ndarray, slots: np.ndarray, places: np.ndarray) -> None:
-    """Add some tiles of B to `rows`, (pixels, columns). places[cell] are the cell's columns there."""
-    for tile in range(len(rows) // TILE):
-        for cell in range(len(slots)):
-            slot = slots[cell, first_tile + tile]
-            if slot > 0:
-                for p in range(TILE):
-                    for k in range(places.shape[1]):
-                        rows[tile * TILE + p, places[cell, k]] += pool[slot, p, k]
-
-
-@kernel
-def subtract(out: np.ndarray, signal: np.ndarray, coefficients: np.ndarray, design: Design) -> None:
-    """out = d - X a."""
-    drift, amplitudes = np.empty(LONGEST_PIECE), np.empty(len(design.waves))
-    for piece in range(len(design.offset)):
-        for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
-            if start < stop:
-                for k in range(len(amplitudes)):
-                    amplitudes[k] = coefficients[design.base[track, k] + design.offset[piece, k]]
-                _synthesise(drift, design.waves, start, stop, amplitudes)
-                values, cleaned = signal[row, start:stop], out[row, start:stop]
-                for i in range(len(values)):
-                    cleaned[i] = values[i] - drift[i]
+            for k in range(0, len(waves), 4):
+                a0, a1, a2, a3 = _amplitudes(coefficients, design, piece, track, k, 1.0)
+                r0, r1, r2, r3 = _rows(waves, k, start)
+                for i in range(0, stop - start, 4):
+                    part = a0 * load(waves, r0 + i) + a1 * load(waves, r1 + i)
+                    part = part + a2 * load(waves, r2 + i) + a3 * load(waves, r3 + i)
+                    store(drift, i, part + load(drift, i) if k else part)
+            values, cleaned = signal[row, start:stop], out[row, start:stop]
+            for i in range(len(values)):
+                cleaned[i] = values[i] - drift[i]
 
 
 @kernel
@@ -309,7 +238,7 @@ def leverage(out: np.ndarray, factor: np.ndarray, design: Design, samples: Sampl
     flag_stride, weight_stride = samples.flags.shape[1] > 1, samples.weights.shape[1] > 1
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
+            row, start, stop = span(design, piece, track)
             first = design.base[track, 0] + design.offset[piece, 0]
             for i in range(start, stop):
                 if samples.flags[row, i * flag_stride] == bits:
@@ -322,45 +251,3 @@ def leverage(out: np.ndarray, factor: np.ndarray, design: Design, samples: Sampl
                         solved[k] = rest / pivot if pivot > 0 else 0.0
                         total += solved[k] ** 2 if pivot > 0 or abs(rest) < 1e-3 else np.inf
                     out[row, i] = total * samples.weights[row, i * weight_stride]
-
-
-@kernel
-def _root(parents: np.ndarray, node: int) -> int:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
-@kernel
-def _unite(parents: np.ndarray, one: int, other: int) -> None:
-    one, other = _root(parents, one), _root(parents, other)
-    parents[max(one, other)] = min(one, other)
-
-
-@kernel
-def link(parents: np.ndarray, design: Design, samples: Samples, size: int, width: int) -> None:
-    """Unite, in a forest of `size` pixels and then the first term's coefficients, all that share a sample."""
-    index = np.empty(LONGEST_PIECE, np.uint32)
-    for piece in range(len(design.offset)):
-        for track in range(len(design.tracks)):
-            row, start, stop = _span(design, piece, track)
-            if start >= stop:
-                continue
-            _index(index, samples, row, start, stop, size)
-            node, previous = size + design.base[track, 0] + design.offset[piece, 0], size
-            for i in range(stop - start):
-                if index[i] != previous and index[i] != size:
-                    previous = index[i]
-                    _unite(parents, node, np.int64(previous))
-            for k in range(1, width if previous != size else 0):
-                _unite(parents, node, node + k)
-
-
-@kernel
-def merge_forests(parents: np.ndarray, other: np.ndarray) -> None:
-    """Unite in `parents` all that is united in `other`, and point each node at its root."""
-    for node in range(len(parents)):
-        _unite(parents, node, np.int64(other[node]))
-    for node in range(len(parents)):
-        parents[node] = _root(parents, node)

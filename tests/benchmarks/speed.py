@@ -1,0 +1,126 @@
+"""Speed beside the peers and beside bare passes: python tests/benchmarks/speed.py [--no-peers]"""
+
+import sys
+import time
+
+import numba
+import numpy as np
+from rivals import run_peer
+from timing import SHAPES, best_of, observation, print_machine, print_table, rms
+
+from undrift import Scan, Timelines, workspace
+from undrift_steps import gls_map, naive_map, project, remove_offsets, sls_direct, sls_iterative, true_map
+from undrift_steps.drift.model import Model, Term
+from undrift_steps.drift.system import TimelineSystem
+
+TOLERANCES = [10.0**-power for power in range(2, 10)]
+CLOSE = 0.01  # of the map's noise: how near the exact map every solver must come
+NOISE = {"rate": 10.0, "knee": 1.0, "slope": 1.0}
+
+
+def at_equal_error(solve, exact, noise, tolerances):
+    """The time of `solve(tolerance)` at the loosest tolerance that brings its map close to the exact one."""
+    for tolerance in tolerances:
+        image, seconds = solve(tolerance)
+        if rms(image - exact) < CLOSE * noise:
+            return seconds
+    raise SystemExit(f"A solver did not reach the exact map: it is {rms(image - exact) / noise:.2g} of the noise off.")
+
+
+def against_peers(data, peers):
+    def ours(tolerance):
+        return best_of(lambda: naive_map(sls_iterative(data, tolerance=tolerance)).image)
+
+    exact = ours(1e-12)[0]
+    noise = rms(exact - true_map(data).image)
+    default, equal = ours(1e-6)[1], at_equal_error(ours, exact, noise, TOLERANCES)
+    rows = {"`sls_iterative` + `naive_map`": f"{equal:.2f} s", "the same, at its default tolerance": f"{default:.2f} s"}
+    names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"} if peers else {}
+    times = {
+        label: at_equal_error(
+            lambda tolerance, name=name: run_peer(name, data, tolerance), exact, noise, TOLERANCES[2:]
+        )
+        for name, label in names.items()
+    }
+    rows |= {label: f"{seconds:.1f} s" for label, seconds in times.items()}
+    return rows | ({"fastest peer / ours (at least 15)": f"{min(times.values()) / equal:.0f}"} if peers else {})
+
+
+@numba.njit(nogil=True)
+def bare_scatter(image, pixel):
+    for index in pixel:
+        image[index] += 1.0
+
+
+@numba.njit(nogil=True, fastmath=True)
+def bare_gather(image, pixel):
+    total = 0.0
+    for index in pixel:
+        total += image[index]
+    return total
+
+
+def against_bare_passes(data):
+    pixels = [part for scan in data.scans for part in np.array_split(scan.pixel.ravel().view(np.uint32), 2)]
+    images = np.zeros((len(pixels), data.grid.size))
+
+    def bare():
+        workspace().deal(range(len(pixels)), lambda hand: [bare_scatter(images[n % 2], pixels[n]) for n in hand])
+        workspace().deal(range(len(pixels)), lambda hand: [bare_gather(images[0], pixels[n]) for n in hand])
+
+    system = TimelineSystem(data, Model(data, [Term(group_by="detector")]), direct=False)
+    vector = np.ones((1, system.size))
+    iteration, passes = best_of(lambda: system.apply(vector), 20)[1], best_of(bare, 20)[1]
+    direct, naive = best_of(lambda: sls_direct(data, group_by="subarray"))[1], best_of(lambda: naive_map(data))[1]
+    return {
+        "one iteration / bare scatter + gather (at most 1.5)": f"{iteration / passes:.2f}",
+        "`sls_direct` by sub-array / `naive_map` (at most 4)": f"{direct / naive:.1f}",
+    }
+
+
+def against_astropy(data):
+    angles = [scan.boresight.coordinates() for scan in data.scans]
+    given = Timelines([Scan(scan.signal, ra=ra, dec=dec) for scan, (ra, dec) in zip(data.scans, angles, strict=True)])
+    placed, seconds = best_of(lambda: project(given, pixel_size=3.2))
+    start = time.perf_counter()
+    for ra, dec in angles:
+        placed.grid.wcs.wcs_world2pix(ra, dec, 0)
+    return {"astropy.wcs / `project` (at least 10)": f"{(time.perf_counter() - start) / seconds:.0f}"}
+
+
+def against_pysanepic(shape, peers):
+    data = remove_offsets(observation(shape, drift=0, knee=NOISE["knee"], slope=NOISE["slope"]))
+    columns = {"noise_white": 1.0, "noise_knee": NOISE["knee"], "noise_slope": NOISE["slope"]}
+    data = data.replace(
+        scans=[
+            scan.replace(detectors={k: np.full(scan.shape[0], v) for k, v in columns.items()}) for scan in data.scans
+        ]
+    )
+    truth = true_map(data).image
+    # The two treat a timeline's ends differently, so their maps differ; their errors are compared instead.
+    floor = rms(gls_map(data).image - truth)
+
+    def first_good(solve):
+        runs = (solve(tolerance) for tolerance in TOLERANCES[:5])
+        return next((seconds for image, seconds in runs if rms(image - truth) < 1.005 * floor), np.nan)
+
+    ours = first_good(lambda tolerance: best_of(lambda: gls_map(data, tolerance=tolerance).image, 1))
+    rows = {"`gls_map`": f"{ours:.1f} s"}
+    if peers:
+        theirs = first_good(lambda tolerance: run_peer("pysanepic", data, tolerance, "gls", **NOISE))
+        rows |= {"pysanepic's GLS": f"{theirs:.1f} s", "pysanepic / `gls_map` (at least 2)": f"{theirs / ours:.1f}"}
+    return rows
+
+
+def main(peers):
+    print_machine()
+    columns = []
+    for shape in SHAPES:
+        data = observation(shape)
+        columns.append(against_peers(data, peers) | against_bare_passes(data) | against_astropy(data))
+        columns[-1] |= against_pysanepic(shape, peers)
+    print_table(["", *SHAPES], [[name, *(column[name] for column in columns)] for name in columns[0]])
+
+
+if __name__ == "__main__":
+    main(peers="--no-peers" not in sys.argv)
