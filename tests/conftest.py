@@ -23,3 +23,10 @@ def real_data():
         return path
 
     return find
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -36,7 +36,8 @@ def admit(block: Block, unit: Any, grid: Grid | None) -> dict[str, np.ndarray]:
             f"Scan {block.index} has pixel indices from {block.pixel.min()} to {block.pixel.max()}, but a grid of "
             f"{grid.shape} takes 0 to {grid.size - 1}, and -1 for none."
         )
-    if (scan.weights is not None or scan.leg_weights is not None) and ((block.weights < 0) & block.good).any():
+    weights = np.ones(1) if scan.weights is None and scan.leg_weights is None else block.weights
+    if (weights < 0).any() and ((weights < 0) & np.isfinite(weights) & block.good).any():
         raise UndriftError(f"Scan {block.index} has negative weights. A weight is 0 or more.")
     return arrays
 

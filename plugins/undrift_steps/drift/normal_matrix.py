@@ -1,6 +1,5 @@
 """B = P'WX for the direct solver, kept in tiles where it is not zero, and its product B'(P'WP)^-1 B."""
 
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ REMEDY = "Use sls_iterative, which gives the same estimate at any size."
 
 @dataclass
 class _Tiles:
+    first_block: tuple[int, int]
     pool: np.ndarray
     slots: np.ndarray
     used: np.ndarray
@@ -57,10 +57,11 @@ class BinnedWaveforms:
         )
         space.require(fixed + self._pool_shape[0] * tile_bytes * space.threads, "The direct solver", REMEDY)
 
-    def add(self, block: Block, design: Design, samples: Samples) -> None:
-        if (own := self._tiles.get(threading.get_ident())) is None:
-            own = _Tiles(aligned_zeros(self._pool_shape), np.zeros(self._slots_shape, np.uint32), np.zeros(1, np.int64))
-            self._tiles[threading.get_ident()] = own
+    def add(self, hand: int, block: Block, design: Design, samples: Samples) -> None:
+        """`hand` tells the threads' shares of the blocks apart."""
+        if (own := self._tiles.get(hand)) is None:
+            room = aligned_zeros(self._pool_shape), np.zeros(self._slots_shape, np.uint32), np.zeros(1, np.int64)
+            own = self._tiles[hand] = _Tiles((block.index, block.rows.start), *room)
         of_piece, of_track = self._cells[block.index]
         cells = frozen(of_piece + of_track[self._model.tracks_of(block)])
         order = np.argsort(cells[0], kind="stable")
@@ -73,17 +74,18 @@ class BinnedWaveforms:
         """B'(P'WP)^-1 B and B' image. B is unpacked some pixels at a time, with only the cells that they have."""
         space, (count, tiles), width = workspace(), self._slots_shape, self._columns.shape[1]
         root, image = (np.pad(x, (0, tiles * TILE - len(x))) for x in (np.sqrt(inverse_weight), image))
+        hands = sorted(self._tiles.values(), key=lambda own: own.first_block)  # so that sums repeat exactly
         stride = max(16, (8_000 if space.team.size == 1 else 100_000) // self.size)
 
         def multiply(starts: Iterator[int]) -> np.ndarray:
             sums = np.zeros((self.size + 2, self.size + 1))  # the last row is for B' image
             for first in starts:
                 last, present = min(first + stride, tiles), np.zeros(count, np.uint8)
-                for own in self._tiles.values():
+                for own in hands:
                     present |= own.slots[:, first:last].any(axis=1)
                 cells = np.flatnonzero(space.team.combine(present, "max"))
                 rows, pixels = np.zeros(((last - first) * TILE, len(cells), width)), slice(first * TILE, last * TILE)
-                for own in self._tiles.values():
+                for own in hands:
                     unpack_tiles(rows, first, own.pool, own.slots, cells)
                 rows, columns = _by_column(rows.reshape(len(rows), -1), self._columns[cells].ravel(), self.size)
                 sums[-1, columns] += image[pixels] @ space.team.combine(rows)

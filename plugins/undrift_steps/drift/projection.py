@@ -29,7 +29,7 @@ class Projection:
         data: Timelines,
         model: Model,
         on_sky: bool = True,
-        visit: Callable[[Block, Design, Samples], None] | None = None,
+        visit: Callable[[int, Block, Design, Samples], None] | None = None,
     ) -> None:
         self.data, self.model, self._on_sky = data, model, on_sky
         self.size = data.grid.size if on_sky and data.grid else 1
@@ -47,7 +47,7 @@ class Projection:
             if others:
                 rests.append((block.index, block.rows.start, self._other_rows(grams, design)))
             if visit:
-                visit(block, design, samples)
+                visit(id(totals), block, design, samples)
 
         shapes: list[Any] = [(self.size + 1, 2), model.size, 2, (model.first_size, model.first_width)]
         grams = max(8 * len(x.waves) ** 2 * len(x.offset) / x.edges[-1] for x in model.designs) * (6 if others else 1)

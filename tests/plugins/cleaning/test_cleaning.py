@@ -1,0 +1,105 @@
+"""Sources, weights, glitches and jumps, against what the simulator put in."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from support.problems import flat
+from support.simulated import NO_DRIFT, error_over_floor, observe
+
+from undrift import Flag
+from undrift_steps import deglitch, fix_jumps, flag_dead, mask_sources, naive_map, sls_iterative, true_map, weigh
+
+
+def flagged(data, flag):
+    return flat(data, "flags") & flag != 0
+
+
+def masked_pixels(data):
+    return set(flat(data, "pixel")[flagged(data, Flag.MASKED)].tolist())
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_masking_keeps_bright_sources_out_of_the_drift(seed):
+    plain = sls_iterative(observe(sources=10, source_peak=10_000, size=900, legs=8, seed=seed))
+    refined = sls_iterative(mask_sources(plain))
+    assert error_over_floor(plain) > 5
+    assert error_over_floor(refined) <= 1.1
+    np.testing.assert_array_equal(naive_map(refined).coverage, naive_map(plain).coverage)
+
+
+def test_a_smooth_sky_is_not_masked():
+    assert flagged(mask_sources(observe(**NO_DRIFT)), Flag.MASKED).mean() < 0.002
+
+
+def test_masks_by_threshold_file_and_circle(tmp_path):
+    data = observe(**NO_DRIFT, sources=3, detectors=64)
+    sky = naive_map(data)
+    bright = sky.image - np.nanmedian(sky.image) > 30
+    fits.writeto(tmp_path / "mask.fits", bright.astype(np.uint8), sky.grid.header())
+    for options in ({"threshold": 30}, {"mask": tmp_path / "mask.fits"}):
+        assert masked_pixels(mask_sources(data, **options)) == set(np.flatnonzero(bright))
+    x, y = sky.grid.wcs.world_to_pixel_values(83.81, -5.4)
+    rows, columns = np.indices(bright.shape)
+    inside = (np.hypot(rows - y, columns - x) <= 60 / 6.4) & (sky.coverage > 0)
+    assert masked_pixels(mask_sources(data, circles=[[83.81, -5.4, "1 arcmin"]])) == set(np.flatnonzero(inside))
+
+
+@pytest.mark.parametrize("per", ["detector", "leg"])
+def test_weights_are_inverse_variances(per):
+    data, random = observe(**NO_DRIFT, white=False, sky_level=1, pixel_size=3.2), np.random.default_rng(0)
+    sigma = random.uniform(1, 3, (256, 13 if per == "leg" else 1)) * np.ones(13)
+    noise = [random.normal(size=scan.shape) * sigma[:, scan.leg] for scan in data.scans]
+    scan = weigh(data.rewrite(lambda block: {"signal": block.signal + noise[block.index][block.rows]}), per=per).scans[
+        0
+    ]
+    ratio = (scan.leg_weights if per == "leg" else scan.weights[:, None]) * sigma**2
+    assert np.median(ratio[:, 1:]) == pytest.approx(1, abs=0.1)
+    assert ratio[:, 1:].std() < 0.2
+
+
+def test_dead_detectors_are_found():
+    data = observe(dead=0.1)
+    constant = np.ptp(data.scans[0].signal, axis=1) == 0
+    np.testing.assert_array_equal(flag_dead(data).scans[0].flags[:, 0] == Flag.DEAD, constant)
+    assert constant.any()
+
+
+@pytest.mark.parametrize("sky", [{"sources": 10}, {"sky": "galaxy", "sky_level": 10, "knee": 0.5}])
+def test_glitches_are_flagged_and_good_samples_kept(sky):
+    settings = sky | {"pixel_size": 3.2, "detectors": None, "legs": 6}
+    data = observe(glitches=0.001, **settings)
+    added = flat(data) - flat(observe(**settings))
+    found = flagged(deglitch(sls_iterative(data)), Flag.GLITCH)
+    assert found[added > 8].mean() >= 0.99
+    assert found[added == 0].mean() < 0.001
+
+
+def test_the_cores_of_sources_survive():
+    data = observe(**NO_DRIFT, sources=20, source_peak=3000)
+    on_source = true_map(data).image.ravel()[flat(data, "pixel")] > 100
+    assert flagged(deglitch(data), Flag.GLITCH)[on_source].mean() < 0.002
+
+
+def test_interference_that_lasts():
+    data, burst = observe(**NO_DRIFT), np.zeros((256, 3600))
+    burst[10:14, 1000:1200] = 30
+    hit = deglitch(data.rewrite(lambda block: {"signal": block.signal + burst[block.rows] * (block.index == 0)}))
+    found = hit.scans[0].flags == Flag.GLITCH
+    assert found[burst > 0].mean() > 0.98
+    assert found[burst == 0].mean() < 0.001
+
+
+def test_jumps_are_found_where_they_are_and_mended():
+    data = observe(jumps=0.2, sources=5)
+    steps = np.diff(data.scans[0].signal - observe(sources=5).scans[0].signal, axis=1)
+    true, first = np.argwhere(abs(steps) > 10), sls_iterative(data)
+    mended = sls_iterative(fix_jumps(sls_iterative(fix_jumps(first))))
+    distance = abs((true[:, None] - mended.scans[0].breaks) @ [10_000, 1])
+    assert np.mean(distance.min(axis=1) < 10) > 0.95
+    assert np.mean(distance.min(axis=0) < 10) > 0.95
+    assert error_over_floor(first) > 5
+    assert error_over_floor(mended) < 1.1
+
+
+def test_clean_data_have_no_jumps():
+    assert fix_jumps(sls_iterative(observe(knee=1, sources=20))).history[-1]["status"]["jumps"] == 0

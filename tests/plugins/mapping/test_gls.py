@@ -1,0 +1,101 @@
+"""GLS against dense solutions, and the noise estimate against the simulator."""
+
+import numpy as np
+import pytest
+from scipy import fft, linalg
+from support.problems import GRID
+from support.simulated import NO_DRIFT, error_over_floor, observe
+
+from undrift import Scan, Timelines, UndriftError, UndriftWarning
+from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, remove_offsets, true_map
+
+
+def small_scan(random, samples, bad, columns):
+    shape = (3, samples)
+    pixel, flags = random.integers(GRID.size, size=shape), random.random(shape) < bad
+    flags[1, 20:45] = bad > 0
+    signal = np.where(flags, np.nan, pixel % 5 + random.normal(size=shape).cumsum(axis=1))
+    return Scan(signal, pixel=pixel, flags=flags, detectors=columns)
+
+
+def dense_gls(data, inverse_noise):
+    """Solve for the map and for a free value in each gap, which is GLS on the other samples alone."""
+    matrix, rhs = np.zeros((GRID.size, GRID.size)), np.zeros(GRID.size)
+    for scan in data.scans:
+        for row, (signal, pixel, good) in enumerate(zip(scan.signal, scan.pixel, scan.flags == 0, strict=True)):
+            weight = inverse_noise(scan, row)
+            coupling = weight[np.ix_(good, ~good)]
+            weight = weight[np.ix_(good, good)] - coupling @ np.linalg.solve(weight[np.ix_(~good, ~good)], coupling.T)
+            pointing = 1.0 * (pixel[good, None] == np.arange(GRID.size))
+            matrix, rhs = matrix + pointing.T @ weight @ pointing, rhs + pointing.T @ weight @ signal[good]
+    return np.linalg.lstsq(matrix, rhs, rcond=1e-11)[0].reshape(GRID.shape)
+
+
+@pytest.mark.parametrize("bad", [0, 0.1])
+@pytest.mark.parametrize("taps", [1, 6, 400])
+def test_given_filters(bad, taps):
+    random = np.random.default_rng(0)
+    kernels = np.column_stack([np.ones(3), -0.2 * 0.5 ** np.arange(taps - 1) * np.ones((3, 1))]) * [[1], [2], [0.3]]
+    data = Timelines(
+        [small_scan(random, samples, bad, {"inverse_noise": kernels}) for samples in (211, 150)], grid=GRID
+    )
+    expected = dense_gls(data, lambda scan, row: linalg.toeplitz(np.r_[kernels[row], np.zeros(300)][: scan.shape[1]]))
+    np.testing.assert_allclose(gls_map(data, tolerance=1e-13).image, expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(gls_map(data).image, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("bad", [0, 0.1])
+def test_fitted_spectra(bad):
+    columns = {"noise_white": [1, 2, 0.5], "noise_knee": [0.1, 0.02, 0.3], "noise_slope": [1, 2, 1.5]}
+    data = Timelines(small_scan(np.random.default_rng(0), 200, bad, columns), grid=GRID)
+    cosines, frequency = fft.dct(np.eye(200), axis=0, norm="ortho")[1:], np.arange(1, 200) / 400
+
+    def inverse_noise(scan, row):
+        white, knee, slope = (values[row] for values in columns.values())
+        return cosines.T / (white**2 * (1 + (knee / frequency) ** slope)) @ cosines
+
+    assert np.ptp(gls_map(data, tolerance=1e-13).image - dense_gls(data, inverse_noise)) < 1e-8
+
+
+def test_a_filter_that_does_not_start_at_lag_0_is_refused():
+    data = Timelines(small_scan(np.random.default_rng(0), 50, 0, {"inverse_noise": [[-1, 3, -1]] * 3}), grid=GRID)
+    with pytest.raises(UndriftError, match="lag 0"):
+        gls_map(data)
+
+
+@pytest.mark.parametrize(("knee", "slope"), [(0.3, 1.0), (0.1, 2.0)])
+def test_the_noise_estimate_finds_the_simulated_spectrum(knee, slope):
+    data = estimate_noise(observe(**NO_DRIFT, sigma=3, knee=knee, slope=slope, size=1200, legs=16, turnaround=0))
+    found = [np.median(data.scans[0].detectors[f"noise_{name}"]) for name in ("white", "knee", "slope")]
+    np.testing.assert_array_less(abs(np.divide(found, [3, knee, slope]) - 1), [0.05, 0.2, 0.15])
+    assert data.scans[0].meta["common_noise"] is None
+
+
+def test_white_noise_has_no_knee():
+    assert np.median(estimate_noise(observe(**NO_DRIFT)).scans[0].detectors["noise_knee"]) == 0
+
+
+@pytest.mark.parametrize("noise", [{"knee": 1}, {"knee": 0.1, "common_knee": 1}])
+def test_gls_beats_the_naive_map_under_1_over_f_noise(noise):
+    data = remove_offsets(observe(**NO_DRIFT, **noise, sky_level=0.5))
+    assert error_over_floor(data, gls_map(data, tolerance=1e-4)) < 0.8 * error_over_floor(data)
+
+
+def test_masked_sources_get_no_crosses():
+    data = observe(**NO_DRIFT, knee=0.5, sources=5, source_peak=10_000)
+    masked, truth = estimate_noise(mask_sources(data)), true_map(data).image
+    away = truth < 20
+    noise_columns = [
+        scan.replace(detectors=other.detectors) for scan, other in zip(data.scans, masked.scans, strict=True)
+    ]
+    clean = observe(**NO_DRIFT, knee=0.5)
+    sky, floor = gls_map(masked), error_over_floor(clean, gls_map(clean), away)
+    assert error_over_floor(data, gls_map(data.replace(scans=noise_columns)), away) > 3 * floor
+    assert error_over_floor(data, sky, away) < 1.1 * floor
+    assert np.sum(sky.image[truth > 20]) == pytest.approx(np.sum(naive_map(data).image[truth > 20]), rel=1e-3)
+
+
+def test_stopping_early_is_told():
+    with pytest.warns(UndriftWarning, match="not converged"):
+        sky = gls_map(observe(**NO_DRIFT, knee=1, detectors=16), max_iterations=2)
+    assert sky.history[-1]["status"]["converged"] is False
