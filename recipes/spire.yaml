@@ -22,6 +22,7 @@ steps:
     as: after_jumps
     tolerance: 1e-4
   - step: deglitch
+    interference: null        # not yet: large glitches have bent the drift fit
   - step: mask_sources        # bright sources leave the drift fit, and stay in the map
   - step: sls_iterative
     as: after_masking

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import signal
+
 from support.problems import flat
 from support.simulated import NO_DRIFT, observe
-
 from undrift import resources
 from undrift_steps import naive_map, simulate, true_map
 

@@ -45,7 +45,7 @@ def packed(bits):
 def write_pacs(
     path, scan, obs_id=1, *, cubes=False, masks=None, status=(), kind="HPPAVGRS", unit="Jy/pixel", areas=6.4**2
 ):
-    """Level 1 frames of a scan in MJy/sr. `masks` maps names to boolean (detectors, samples); 'OLD' is deactivated."""
+    """Level 1 frames of a scan in MJy/sr. `masks` are boolean (detectors, samples); 'OLD' is deactivated."""
     shape = (16, 32, -1) if scan.shape[0] == 512 else (32, 64, -1)
     track = scan.boresight
     columns = {

@@ -11,6 +11,7 @@ from undrift_steps.numerics.neighbours import neighbours_median, steepest_step
 from undrift_steps.numerics.outliers import add_robust
 
 _ROUNDS = 4
+_ROUGH = 9  # times the usual variance
 _MAJORITY = 3  # samples
 
 
@@ -22,7 +23,7 @@ class RobustSky:
         require_maps(grid, per_thread=4, shared=16)
         moments = bin_moments(data)
         self.count, weight = moments[:, COUNT].copy(), np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
-        sky, variance = mean_of(moments, 0.0), scatter_of(moments)[2]
+        sky, variance = _first_guess(moments, grid.shape)
         del moments
         for _ in range(_ROUNDS if variance > 0 else 0):
             sky = self._reweighted(data, frozen(sky), 4 * variance)
@@ -47,3 +48,18 @@ class RobustSky:
         """Data minus sky; how much the sky changes to the next pixel there; and which samples are good and mapped."""
         use = block.good & (block.pixel >= 0) & (block.weights > 0)
         return block.signal - scan_map(self._sky, block.pixel), scan_map(self._slope, block.pixel), use
+
+
+def _first_guess(moments: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, float]:
+    """A map to start from, and the variance of a sample of unit weight.
+
+    A glitch with a tail can hold most of a pixel's samples. That pixel then scatters far more than its neighbours do,
+    as one on a source does not, and it starts from their level.
+    """
+    squares, freedom, variance = scatter_of(moments)
+    mean, scatter = mean_of(moments).reshape(shape), (squares / np.where(freedom > 0, freedom, np.nan)).reshape(shape)
+    rough = scatter > _ROUGH * variance
+    rough[rough] = scatter[rough] > _ROUGH * np.nan_to_num(neighbours_median(scatter, rough))
+    level = neighbours_median(mean, rough)
+    mean[rough] = np.where(np.isnan(level), mean[rough], level)
+    return np.nan_to_num(mean).ravel(), variance

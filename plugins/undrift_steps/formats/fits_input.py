@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import re
 import shutil
 import tempfile
 import threading
@@ -17,6 +18,7 @@ import numpy as np
 from undrift import UndriftError, workspace
 
 _PIECE_BYTES = 16_000_000
+_NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError)
 
 
@@ -80,6 +82,22 @@ def metadata(header: Any) -> dict[str, Any]:
 def unit_of(hdu: Any) -> str | None:
     """The unit that an HDU declares."""
     return text_of(hdu.header.get("QTTY____") or hdu.header.get("BUNIT")) or None
+
+
+def columns_of(hdu: Any) -> list[tuple[str, str]]:
+    """The name and unit of each column of a table."""
+    numbers = range(1, hdu.header.get("TFIELDS", 0) + 1)
+    return [(text_of(hdu.header.get(f"TTYPE{n}")), text_of(hdu.header.get(f"TUNIT{n}"))) for n in numbers]
+
+
+def _plain_layout(header: Any) -> np.dtype | None:
+    """The row of a binary table of unscaled numbers. astropy takes a millisecond a column, and SPIRE has many."""
+    forms = [
+        re.fullmatch(r"(\d*)([BIJKED])", str(header.get(f"TFORM{n + 1}")).strip()) for n in range(header["TFIELDS"])
+    ]
+    if header["XTENSION"] != "BINTABLE" or not all(forms) or any(key.startswith(("TSCAL", "TZERO")) for key in header):
+        return None
+    return np.dtype([("", _NUMBERS[form[2]], () if form[1] in ("", "1") else int(form[1])) for form in forms if form])
 
 
 class FitsFile:
@@ -157,16 +175,26 @@ class FitsFile:
         """A table, some rows at a time, as columns by lower-case name."""
         width, length = hdu.header["NAXIS1"], hdu.header["NAXIS2"]
         stride = length if hdu.header.get("PCOUNT") else _PIECE_BYTES // max(width, 1)  # a heap cannot be cut
+        names, layout = [name.lower() for name, _ in columns_of(hdu)], _plain_layout(hdu.header)
         for start in range(0, length, max(stride, 1)):
             with _guarded(self.path), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                piece = hdu
-                if stride < length:
-                    header = hdu.header.copy()
-                    header["NAXIS2"] = rows = min(stride, length - start)
+                rows = min(stride, length - start)
+                if layout is not None or rows < length:
                     raw = os.pread(self._file.fileno(), rows * width, hdu.fileinfo()["datLoc"] + start * width)
-                    piece = type(hdu).fromstring(header.tostring().encode() + raw + bytes(-len(raw) % 2880), uint=True)
-                columns = {text_of(name).lower(): np.asarray(piece.data[name]) for name in hdu.columns.names}
+                if layout is not None:
+                    piece = np.frombuffer(raw, layout)
+                elif rows < length:
+                    header = hdu.header.copy()
+                    header["NAXIS2"] = rows
+                    piece = (
+                        type(hdu).fromstring(header.tostring().encode() + raw + bytes(-len(raw) % 2880), uint=True).data
+                    )
+                else:
+                    piece = hdu.data
+                columns = {
+                    name: np.asarray(piece[field]) for name, field in zip(names, piece.dtype.names or (), strict=True)
+                }
             yield columns
 
     def table(self, hdu: Any) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 from undrift import Flag, Reader, Rows, Scan, Timelines, UndriftError, note, warn
 from undrift.products.units import parse_unit
 from undrift_steps.common.herschel import Band, choose_band
-from undrift_steps.formats.fits_input import FitsFile, metadata, primary_header, text_of
+from undrift_steps.formats.fits_input import FitsFile, columns_of, metadata, primary_header
 from undrift_steps.formats.observations import observations_meta
 from undrift_steps.formats.spool import Spool, joined
 
@@ -83,7 +83,7 @@ def _read_leg(file: FitsFile, wanted: str | None, spool: Spool) -> _Leg:
         raise _NotLevel1(f"{file.path} is building block {int(meta['bbid']) >> 16:#x}, not a scan's leg or turnaround.")
     signal = file.table(table := file.need("signal", _WHAT))
     present = {name: match[1].upper() for name in signal if (match := _CHANNEL.fullmatch(name))}
-    units = {text_of(column.unit) for column in table.columns if text_of(column.name).lower() in present} - {""}
+    units = {unit for name, unit in columns_of(table) if name.lower() in present} - {""}
     if not present or any(parse_unit(unit) not in ("Jy/beam", "Jy") for unit in units):
         found = f", but in {min(units)}" if units else ""
         raise _NotLevel1(f"{file.path} has no sky channels in Jy/beam{found}. undrift needs Level 1.")

@@ -14,7 +14,7 @@ from undrift import InputPaths, OneOrMore, Rows, Scan, Timelines, UndriftError, 
 from undrift.errors import suggest
 from undrift.files import files_in
 from undrift.products.units import parse_unit
-from undrift_steps.formats.fits_input import FitsFile, is_fits, text_of
+from undrift_steps.formats.fits_input import FitsFile, columns_of, is_fits, text_of
 from undrift_steps.formats.spool import Spool, joined, number_runs
 from undrift_steps.formats.text_table import Columns, NoSuchTable, read_text_table
 
@@ -115,8 +115,8 @@ class _Layout:
             return
         with FitsFile(path) as file:
             hdu = self._table_in(file)
-            units = {text_of(column.name).lower(): text_of(column.unit) for column in hdu.columns}
-            _need_columns(path, required, hdu.columns.names)
+            units = {name.lower(): unit for name, unit in columns_of(hdu)}
+            _need_columns(path, required, [name for name, _ in columns_of(hdu)])
             for columns in file.table_pieces(hdu):
                 yield columns, units
 
@@ -124,7 +124,7 @@ class _Layout:
         tables = [hdu for hdu in file.hdus if not hdu.is_image]
         if self.hdu is None:
             first = self.roles["signal"][0].lower()
-            found = [hdu for hdu in tables if first in map(str.lower, hdu.columns.names)] or tables
+            found = [hdu for hdu in tables if first in (name.lower() for name, _ in columns_of(hdu))] or tables
         else:
             found = [hdu for hdu in tables if str(self.hdu).upper() in (hdu.name.upper(), str(file.hdus.index(hdu)))]
         if not found:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+
 from support.problems import flat
 from support.simulated import NO_DRIFT, error_over_floor, observe
-
 from undrift import Flag
 from undrift_steps import deglitch, fix_jumps, flag_dead, mask_sources, naive_map, sls_iterative, true_map, weigh
 
@@ -74,10 +74,11 @@ def test_glitches_are_flagged_and_good_samples_kept(sky):
     assert found[added == 0].mean() < 0.001
 
 
-def test_the_cores_of_sources_survive():
-    data = observe(**NO_DRIFT, sources=20, source_peak=3000)
+@pytest.mark.parametrize(("pixel_size", "most"), [(3.2, 0.001), (6.4, 0.01)])
+def test_the_cores_of_sources_survive(pixel_size, most):
+    data = observe(pixel_size, **NO_DRIFT, sources=20, source_peak=3000)
     on_source = true_map(data).image.ravel()[flat(data, "pixel")] > 100
-    assert flagged(deglitch(data), Flag.GLITCH)[on_source].mean() < 0.002
+    assert flagged(deglitch(data), Flag.GLITCH)[on_source].mean() < most
 
 
 def test_interference_that_lasts():

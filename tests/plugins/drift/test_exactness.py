@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline
-from support.problems import GRID, dense_sls, drift_matrix, fit_weights, flat, powers, ragged, random_scan, with_flags
-from support.simulated import error_over_floor, observe
 
 import undrift
+from support.problems import GRID, dense_sls, drift_matrix, fit_weights, flat, powers, ragged, random_scan, with_flags
+from support.simulated import error_over_floor, observe
 from undrift import Flag, Timelines
 from undrift_steps import naive_map, remove_offsets, sls_direct, sls_iterative, subtract_baseline
 

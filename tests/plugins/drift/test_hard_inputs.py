@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from astropy import units
-from support.problems import GRID, flat, ragged, random_scan, with_flags
 
+from support.problems import GRID, flat, ragged, random_scan, with_flags
 from undrift import Flag, Grid, Scan, Timelines, UndriftError, UndriftWarning
 from undrift_steps import gls_map, naive_map, remove_offsets, sls_direct, sls_iterative, weigh
 

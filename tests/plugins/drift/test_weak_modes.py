@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from support.simulated import NO_DRIFT, error_over_floor, observe
 
+from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Grid, Scan, Timelines, UndriftWarning
 from undrift_steps import naive_map, sls_direct, sls_iterative
 

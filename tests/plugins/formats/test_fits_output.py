@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+
 from support.problems import ragged
 from support.simulated import observe
-
 from undrift import UndriftWarning, load
 from undrift_steps import naive_map, sls_iterative, write_fits
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+
 from support import herschel_files as files
 from support.commands import cli
 from support.simulated import NO_DRIFT
-
 from undrift import Flag, UndriftError, UndriftWarning, resources
-from undrift_steps import convert_map, naive_map, project, read, simulate, write_fits
+from undrift_steps import convert_map, naive_map, project, read, simulate, true_map, write_fits
 from undrift_steps.common.herschel import BANDS
 from undrift_steps.formats.pacs_geometry import detector_areas, detector_offsets
 
@@ -48,14 +48,15 @@ def write_all(layout, data, folder):
     return folder
 
 
-def assert_source(image, wcs, data):
+def assert_source(image, wcs, data, truth=None):
     """The source's place to 0.1 pixel, and its flux to 1%, in a map in the simulator's unit."""
     x, y = wcs.world_to_pixel_values(*data.meta["sources"][0])
     fwhm = data.meta["beam_fwhm"] / data.meta["pixel_size"]
     rows, columns = np.indices(image.shape)
     radius = np.hypot(rows - y, columns - x) / fwhm
     values = (image - np.nanmedian(image[(radius > 3) & (radius < 5)]))[radius < 2]
-    assert values.sum() == pytest.approx(PEAK * np.pi / (4 * np.log(2)) * fwhm**2, rel=0.01)
+    flux = PEAK * np.pi / (4 * np.log(2)) * fwhm**2 if truth is None else truth[radius < 2].sum()
+    assert values.sum() == pytest.approx(flux, rel=0.01)
     centre = [np.average(place[radius < 2], weights=values) for place in (columns, rows)]
     np.testing.assert_allclose(centre, [x, y], atol=0.1)
 
@@ -100,7 +101,7 @@ def test_the_recipes_go_from_a_download_to_a_calibrated_map(recipe, instrument, 
     data = simulate(instrument=instrument, size=size, **SOURCE, knee=0.1, glitches=0.0003, jumps=0.02, dead=0.01)
     cli("run", recipe, write_all(layout, data, here / "download"), "-o", "out")
     image, header = fits.getdata("out/map.fits", "image", header=True)
-    assert_source(image, WCS(header), data)
+    assert_source(image, WCS(header), data, true_map(project(data, like="out/map.fits")).image)
     assert [header[key] for key in ("INSTRUME", "BAND", "OBSID002")] == [recipe.upper(), data.meta["band"], 1342000002]
     assert (header["BUNIT"], header["BMAJ"] * 3600) == (
         {"pacs": "MJy/sr", "spire": "Jy/beam"}[recipe],
@@ -201,7 +202,7 @@ def test_wrong_levels_and_missing_parts_are_named(pacs, spire, tmp_path):
         read(paths=files.write_spire(tmp_path / "spire", spire.scans[0], unit="V"), band="PSW")
     with fits.open(files.write_pacs(tmp_path / "a.fits", pacs.scans[0], cubes=True)) as hdus:
         files.save(tmp_path / "b.fits", [hdu for hdu in hdus if hdu.name != "Status"])
-    with pytest.raises(UndriftError, match="b.fits has no 'Status'"):
+    with pytest.raises(UndriftError, match=r"b\.fits has no 'Status'"):
         read(paths=tmp_path / "b.fits")
 
 

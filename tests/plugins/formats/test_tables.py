@@ -114,8 +114,8 @@ def test_columns_can_say_otherwise(tmp_path):
 
 
 def test_opening_a_table_runs_no_code(here):
-    header = "# %ECSV 1.0\n# ---\n# meta: !!python/object/apply:pathlib.Path.touch [!!python/object/apply:pathlib.Path [ran]]\n"
-    (here / "scan.ecsv").write_text(header + "# datatype:\n# - {name: ra, datatype: float64}\nra\n1\n")
+    meta = "# meta: !!python/object/apply:os.mkdir [ran]\n"
+    (here / "scan.ecsv").write_text(f"# %ECSV 1.0\n# ---\n{meta}# datatype:\n# - {{name: ra, datatype: int8}}\nra\n1\n")
     with pytest.raises(UndriftError, match="not valid ECSV"):
         read_table(paths="scan.ecsv")
     assert not (here / "ran").exists()

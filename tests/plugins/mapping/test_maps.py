@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from scipy import ndimage
+
 from support.problems import fit_weights, flat, ragged
 from support.simulated import NO_DRIFT, observe
-
 from undrift import Grid, UndriftError
 from undrift_steps import (
     convert_map,

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
-from support.problems import GRID, fit_weights, flat, pointing_matrix, random_scan, with_flags
 
+from support.problems import GRID, fit_weights, flat, pointing_matrix, random_scan, with_flags
 from undrift import Block, Flag, Timelines
 from undrift.products.flags import BAD
 from undrift_steps.drift.model import Model, Term
