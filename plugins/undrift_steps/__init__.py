@@ -9,9 +9,9 @@ from undrift_steps.cleaning.glitches import deglitch
 from undrift_steps.cleaning.jumps import fix_jumps
 from undrift_steps.cleaning.sources import mask_sources
 from undrift_steps.cleaning.weights import flag_dead, weigh
+from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.drift.arrays import DriftEstimate, estimate_drift, project_onto_drift
 from undrift_steps.drift.offsets import remove_offsets
-from undrift_steps.drift.product import Drift
 from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
 from undrift_steps.formats.fits_output import write_fits
 from undrift_steps.formats.pacs import pacs_reader as _pacs

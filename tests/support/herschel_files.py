@@ -71,7 +71,7 @@ def write_pacs(
 
 
 def write_pacs_calibration(folder, offsets):
-    """The two calibration products of a red array whose detectors are at `offsets`; their plane is turned and scaled."""
+    """The two calibration products of a red array with detectors at `offsets`, in a turned and scaled plane."""
     y, z = offsets.reshape(16, 32, 2).transpose(2, 0, 1)
     along_y, along_z = np.zeros((2, 3, 3, 3))
     along_y[0, 1, 0], along_z[1, 0, 0], along_y[0, 0, 1] = 4.0, -4.0, 80.0

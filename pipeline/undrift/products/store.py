@@ -107,10 +107,18 @@ def linked_files(path: Path) -> set[str]:
     return names
 
 
+def open_hdf5(path: Path) -> h5py.File:
+    """Open without a lock, which many cluster file systems refuse, and which files that never change do not need."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:
+        return h5py.File(path, "r")  # HDF5 insists on the lock if this process has the file open with one
+
+
 def _open(path: Path) -> h5py.File:
     if not path.is_file():
         raise UndriftError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
-    file = h5py.File(path, "r", locking=False) if h5py.is_hdf5(path) else None
+    file = open_hdf5(path) if h5py.is_hdf5(path) else None
     if file is None or "undrift_format" not in file.attrs:
         raise UndriftError(f"{path} is not a product that undrift saved.")
     if (version := file.attrs["undrift_format"]) not in READABLE_VERSIONS:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from undrift import Block, Timelines, note, warn
-from undrift_steps.drift.product import Drift
+from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.drift.system import TimelineSystem
 from undrift_steps.numerics.sls import Solution
 

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from undrift import OneOrMore, Timelines, note, step, workspace
+from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.drift.findings import describe, examples
 from undrift_steps.drift.model import Basis, GroupBy, KnotSpacing, Model, Order, Per, Term, Waveforms
-from undrift_steps.drift.product import Drift
 from undrift_steps.drift.projection import Projection
 from undrift_steps.drift.system import TimelineSystem
 from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution

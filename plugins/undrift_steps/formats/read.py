@@ -14,6 +14,7 @@ from pydantic import Field
 from undrift import InputPaths, Reader, Scan, Timelines, UndriftError, load, note, step
 from undrift.files import files_in
 from undrift.plugins import plugins
+from undrift.products.store import open_hdf5
 from undrift.products.units import unit_text
 from undrift_steps.common.brightness import conversion_factor
 from undrift_steps.formats.fits_input import primary_header, text_of
@@ -112,7 +113,7 @@ def _is_hdf5_product(path: Path) -> bool:
     if not h5py.is_hdf5(path):
         return False
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             return "undrift_format" in file.attrs
     except OSError:
         return True  # cut short: `load` says so

@@ -12,8 +12,8 @@ from undrift.products.units import unit_text
 from undrift.recipes.yaml_text import dump
 from undrift.running.outcome import name_of, outcomes, warnings_of
 from undrift.steps import versions_of
+from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.common.passes import require_maps
-from undrift_steps.drift.product import Drift
 
 _REASONS = {
     "input": "Flagged in the input",

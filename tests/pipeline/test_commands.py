@@ -1,0 +1,66 @@
+"""The command line, and what products show of themselves."""
+
+import sys
+from pathlib import Path
+
+import pytest
+from matplotlib.figure import Figure
+
+from support.commands import cli, spawn
+from support.simulated import observe
+from undrift_steps import naive_map
+
+
+def test_help_imports_neither_numba_nor_matplotlib():
+    imports = spawn(sys.executable, "-X", "importtime", "-m", "undrift", "--help")
+    assert "undrift.cli" in imports
+    assert "numba" not in imports
+    assert "matplotlib" not in imports
+
+
+def test_a_steps_help_has_its_origin_defaults_and_units():
+    text = cli("steps", "project")
+    assert "Timelines -> Timelines, from undrift_steps (undrift " in text
+    assert next(line for line in text.splitlines() if line.startswith("pixel_size")).split()[1] == "arcsec"
+    assert next(line for line in text.splitlines() if line.startswith("frame")).split()[1:4] == [
+        "icrs,",
+        "galactic",
+        "icrs",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "dmeo"], "Did you mean 'demo'?"),
+        (["run", "sls"], "read has no files to read"),
+        (["run", "sls", "absent.h5"], "absent.h5 does not exist"),
+        (["run", "demo", "ones.txt"], "takes no input files"),
+        (["run", "demo", "--set", "project"], "NAME.PARAM=VALUE"),
+        (["run", "demo", "--set", "order=1"], "NAME.PARAM"),
+        (["run", "demo", "--set", "project.pixel=1"], "Did you mean 'pixel_size'?"),
+        (["run", "demo", "--memory", "lots"], "not an amount of memory"),
+        (["run", "demo", "--memory", "50MB"], "is too small"),
+        (["run", "demo", "--threads", "0"], "--threads"),
+        (["steps", "sls_iterativ"], "Did you mean 'sls_iterative'?"),
+        (["recipes", "pax"], "recipe 'pax'"),
+        (["info", "absent.h5"], "does not exist"),
+    ],
+)
+def test_a_wrong_call_exits_with_2(arguments, message, toy):
+    assert message in cli(*arguments, status=2)
+    assert not Path("out").exists()
+
+
+def test_a_failed_run_exits_with_1(toy):
+    assert "ones.txt is not in a format that 'read' knows" in cli("run", "sls", "ones.txt", status=1)
+
+
+def test_products_describe_themselves_and_a_map_plots_on_sky_axes():
+    data = observe(detectors=16, size=200, legs=4)
+    assert repr(data).startswith("<Timelines of 2 scans (16 x ")
+    assert "4 legs, pointing: boresight, pixel" in repr(data.scans[0])
+    assert "pixels of 6.4 arcsec" in repr(sky := naive_map(data))
+    axes = sky.plot(figure=Figure())
+    assert [axis.get_axislabel() for axis in axes.coords] == ["Right ascension", "Declination"]
+    assert axes.images[0].get_array().shape == sky.grid.shape

@@ -1,0 +1,89 @@
+"""Several ranks give what one process does."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from support.commands import UNDRIFT, cli, spawn
+from support.herschel_files import write_spire
+from support.problems import flat
+from support.toy import PLUGIN, RECIPE, write
+from undrift import load
+from undrift_steps import simulate
+
+pytest.importorskip("mpi4py")
+MPIEXEC = Path(sys.executable).with_name("mpiexec.gforker")
+FAULTS = {"sources": 3, "glitches": 0.001, "jumps": 0.2, "dead": 0.05, "knee": 0.5, "common_knee": 1}
+
+
+def on_ranks(ranks, *arguments, **options):
+    return spawn(MPIEXEC, "-n", ranks, *UNDRIFT, "run", *arguments, "--mpi", **options)
+
+
+def assert_same_map(one, other):
+    """To a hundredth of the error: solvers stop at a tolerance, and sums in another order round differently."""
+    with fits.open(f"{one}/map.fits") as ours, fits.open(f"{other}/map.fits") as theirs:
+        np.testing.assert_array_equal(ours["coverage"].data, theirs["coverage"].data)
+        np.testing.assert_allclose(ours["error"].data, theirs["error"].data, rtol=1e-3)
+        assert np.nanmax(abs(ours["image"].data - theirs["image"].data) / ours["error"].data) < 0.01
+
+
+def simulated(here):
+    simulate(detectors=100, size=300, legs=4, **FAULTS).save("data.h5")
+    return ["data.h5"]
+
+
+def spire_files(here):
+    for number, scan in enumerate(simulate(instrument="spire_plw", size=600, legs=3, **FAULTS).scans, 1):
+        write_spire(here / "download", scan, number)
+    return ["download"]
+
+
+@pytest.mark.parametrize(
+    ("recipe", "inputs", "ranks"),
+    [
+        ("demo", lambda here: ["--set", "simulate.size=300", "--set", "simulate.detectors=64"], 2),
+        ("sls", simulated, 3),
+        ("pacs", simulated, 3),
+        ("spire", spire_files, 2),
+    ],
+)
+def test_shipped_recipes(recipe, inputs, ranks, here):
+    arguments = [recipe, *inputs(here)]
+    cli("run", *arguments, "-o", "one")
+    assert on_ranks(ranks, *arguments, "-o", "many").count("wrote many/map.fits") == 1
+    assert_same_map("one", "many")
+
+
+def test_the_real_scan_with_more_ranks_than_timelines(real_data, here):
+    folders = sorted(path for path in real_data("srt_3c157").iterdir() if path.is_dir())
+    cli("run", "single_dish", *folders, "-o", "one")
+    on_ranks(3, "single_dish", *folders, "-o", "many")
+    assert_same_map("one", "many")
+
+
+def test_a_plugins_step_on_more_ranks_than_timelines_and_resumed_on_other_numbers(toy):
+    np.savetxt("ones.txt", signal := np.arange(4000.0).reshape(2, -1))
+    write("toy.yaml", RECIPE.replace("total", "remove_offsets"))
+    on_ranks(3, "toy.yaml", "ones.txt")
+    np.testing.assert_array_equal(flat(load(next(Path("out/steps").glob("03-*")))), 2 * signal.ravel() + 1)
+    assert cli("run", "toy.yaml", "ones.txt").count("reused") == 4
+    write("toy.yaml", RECIPE.replace("total", "scale"))
+    assert on_ranks(2, "toy.yaml", "ones.txt", "--overwrite").count("reused") == 3
+    np.testing.assert_array_equal(flat(load(next(Path("out/steps").glob("04-scale*")))), 4 * signal.ravel() + 2)
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_failure_on_one_rank_ends_all_with_one_message(rank, toy):
+    write("toy.py", PLUGIN.replace("values * factor", f"values + 1 / (undrift.workspace().team.rank - {rank})"))
+    output = on_ranks(3, "toy.yaml", "ones.txt", status=1)
+    assert output.count("error") == 1
+    assert f"error on rank {rank}: ZeroDivisionError" in output
+    assert "Traceback" not in output
+
+
+def test_a_wrong_recipe_is_told_once(toy):
+    assert on_ranks(2, "toy.yaml", "ones.txt", "--set", "scale.facter=1", status=2).count("Did you mean") == 1
