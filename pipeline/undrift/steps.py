@@ -17,7 +17,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import pydantic
 
 from undrift.errors import UndriftWarning, UsageError, suggest
-from undrift.execution.workspace import single_threaded_blas
+from undrift.execution.workspace import workspace
 from undrift.parameters import FileRole
 from undrift.products.product import Product
 from undrift.products.store import to_json
@@ -123,7 +123,7 @@ class Step(Generic[P, R]):
         parameters, faults = self.check(given)
         if faults:
             raise UsageError("\n".join(faults.values()))
-        with self._recording(parameters) as entry, single_threaded_blas():
+        with self._recording(parameters) as entry, workspace().lent_to_step():
             result = self.function(*products, **parameters)
         if not isinstance(result, Product):
             return result, entry

@@ -60,7 +60,8 @@ def test_products_describe_themselves_and_a_map_plots_on_sky_axes():
     data = observe(detectors=16, size=200, legs=4)
     assert repr(data).startswith("<Timelines of 2 scans (16 x ")
     assert "4 legs, pointing: boresight, pixel" in repr(data.scans[0])
-    assert "pixels of 6.4 arcsec" in repr(sky := naive_map(data))
+    sky = naive_map(data)
+    assert "pixels of 6.4 arcsec" in repr(sky)
     axes = sky.plot(figure=Figure())
     assert [axis.get_axislabel() for axis in axes.coords] == ["Right ascension", "Declination"]
     assert axes.images[0].get_array().shape == sky.grid.shape

@@ -22,7 +22,7 @@ from undrift.execution.team import Team
 T = TypeVar("T")
 Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
 
-LIBRARY_BYTES = 400_000_000  # Python with numba, astropy, SciPy and matplotlib loaded
+LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
 BYTES_PER_BLOCK_SAMPLE = 100  # what a step may use for each sample of the block that it is working on
 LARGEST_BLOCK = 2_000_000  # samples
 
@@ -97,6 +97,19 @@ class Workspace:
                 if self._held_bytes() > self._allowance():
                     array.release()
 
+    @contextmanager
+    def lent_to_step(self) -> Iterator[None]:
+        """Take back the room that a step required, once it ends.
+
+        BLAS gets one thread meanwhile: its own spin between calls, and would take the cores from the step's.
+        """
+        promised = self._promised
+        try:
+            with _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas"):
+                yield
+        finally:
+            self._promised = promised
+
     def hold(self, array: Any, size: int) -> bool:
         """Whether `array` may keep `size` bytes in memory. It must offer `held_bytes` and `release()`."""
         with self._lock:
@@ -159,11 +172,6 @@ def workspace() -> Workspace:
 @cache
 def _libraries(modules_loaded: int) -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Steps have threads of their own. Those of BLAS spin between calls, and would take the cores from them."""
-    return _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas")
 
 
 def parse_memory(size: int | float | str) -> int:

@@ -12,6 +12,9 @@ from undrift.products.flags import BAD
 from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
 from undrift_steps.numerics.compiled import aligned_zeros
 
+WORKING_BYTES = 3e7
+"""What a solver or the report may use beside its maps, whatever their size."""
+
 
 def grid_of(data: Timelines) -> Grid:
     """The grid of timelines that have been projected."""
@@ -32,6 +35,11 @@ def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> 
     what = f"A map of {grid.shape[0]} x {grid.shape[1]} pixels"
     workspace().require(size := 8 * count * grid.size + extra, what, "Larger pixels need less.")
     return size
+
+
+def require_room_to_finish(data: Timelines, grid: Grid) -> None:
+    """Refuse now a budget that a later step would: this is the most that any asks for, at its defaults."""
+    require_maps(grid, per_thread=4, shared=24, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
 
 
 def bin_moments(

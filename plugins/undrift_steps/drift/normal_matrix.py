@@ -1,13 +1,13 @@
 """B = P'WX for the direct solver, kept in tiles where it is not zero, and its product B'(P'WP)^-1 B."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from undrift import Block, UndriftError, workspace
-from undrift.errors import size_text
+from undrift_steps.common.passes import WORKING_BYTES
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.projection import MOST_DENSE
 from undrift_steps.numerics.compiled import aligned_zeros, frozen
@@ -26,7 +26,7 @@ class _Tiles:
 
 
 class BinnedWaveforms:
-    """Each thread adds to tiles of its own."""
+    """Each thread adds to tiles of its own. If they outgrow the memory, B is made for a strip of the map at a time."""
 
     def __init__(self, model: Model, pixels: int, samples: int, maps_bytes: float) -> None:
         if model.size > MOST_DENSE:
@@ -45,35 +45,54 @@ class BinnedWaveforms:
         self._model, self._columns = model, np.pad(np.vstack(columns), filling, constant_values=self.size)
         self._across = [frozen(np.pad(design.waves.T, filling)) for design in model.designs]
         self._tiles: dict[int, _Tiles] = {}
-        space, self._slots_shape = workspace(), (len(self._columns), pixels // TILE + 1)
-        slots, tile_bytes = int(np.prod(self._slots_shape)), 8 * TILE * self._columns.shape[1]
-        fixed = maps_bytes + 4 * slots * space.threads + 48 * model.size**2 + 4e7
+        self._tile_count = pixels // TILE + 1
+        self._strip, self._overflowed = range(self._tile_count), False
+        space, slots = workspace(), len(self._columns) * self._tile_count
+        tile_bytes = 8 * TILE * self._columns.shape[1] * space.threads
+        fixed = maps_bytes + 4 * slots * space.threads + 56 * model.size**2 + WORKING_BYTES
         # The pool is sized for the worst case that fits. Only the part that gets used takes up memory.
-        room = int(space.spare_memory() * 0.9 - fixed) // (tile_bytes * space.threads)
-        self._pool_shape = (
-            max(min(slots, samples, room, 2**32 // TILE - 1), self._slots_shape[1]) + 1,
-            TILE,
-            self._columns.shape[1],
-        )
-        space.require(fixed + self._pool_shape[0] * tile_bytes * space.threads, "The direct solver", REMEDY)
+        room = min(slots, samples, int(space.spare_memory() * 0.9 - fixed) // tile_bytes, 2**32 // TILE - 2)
+        self._pool_shape = (max(room, len(self._columns), self._tile_count // 16) + 1, TILE, self._columns.shape[1])
+        space.require(fixed + self._pool_shape[0] * tile_bytes, "The direct solver", REMEDY)
 
     def add(self, hand: int, block: Block, design: Design, samples: Samples) -> None:
         """`hand` tells the threads' shares of the blocks apart."""
+        if self._overflowed:
+            return
         if (own := self._tiles.get(hand)) is None:
-            room = aligned_zeros(self._pool_shape), np.zeros(self._slots_shape, np.uint32), np.zeros(1, np.int64)
+            slots = np.zeros((len(self._columns), len(self._strip)), np.uint32)
+            room = aligned_zeros(self._pool_shape), slots, np.zeros(1, np.int64)
             own = self._tiles[hand] = _Tiles((block.index, block.rows.start), *room)
         of_piece, of_track = self._cells[block.index]
         cells = frozen(of_piece + of_track[self._model.tracks_of(block)])
-        order = np.argsort(cells[0], kind="stable")
+        layout = cells, np.argsort(cells[0], kind="stable"), self._across[block.index]
         if not scatter_waveforms(
-            own.pool, own.slots, own.used, cells, order, self._across[block.index], design, samples, self.pixels
+            own.pool, own.slots, own.used, *layout, design, samples, self.pixels, self._strip.start
         ):
-            raise UndriftError(f"The direct solver needs more than the {size_text(own.pool.nbytes)} it has. {REMEDY}")
+            self._overflowed = True
 
-    def products(self, inverse_weight: np.ndarray, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """B'(P'WP)^-1 B and B' image. B is unpacked some pixels at a time, with only the cells that they have."""
-        space, (count, tiles), width = workspace(), self._slots_shape, self._columns.shape[1]
-        root, image = (np.pad(x, (0, tiles * TILE - len(x))) for x in (np.sqrt(inverse_weight), image))
+    def products(
+        self, inverse_weight: np.ndarray, image: np.ndarray, add_all: Callable[[], object]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B'(P'WP)^-1 B and B' image, once every block has been added. `add_all` adds them all again."""
+        root, image = (np.pad(x, (0, self._tile_count * TILE - len(x))) for x in (np.sqrt(inverse_weight), image))
+        sums = np.zeros((self.size + 2, self.size + 1))
+        while True:
+            start, length = self._strip.start, len(self._strip)
+            if any(workspace().team.gather(self._overflowed)):
+                length //= 2
+            else:
+                sums += self._multiply(root[start * TILE :], image[start * TILE :])
+                start += length
+            self._tiles.clear()
+            self._strip, self._overflowed = range(start, min(start + length, self._tile_count)), False
+            if not self._strip:
+                return sums[:-2, :-1], sums[-1, :-1]
+            add_all()
+
+    def _multiply(self, root: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """The products for one strip. B is unpacked some pixels at a time, with only the cells that they have."""
+        space, (count, width), tiles = workspace(), self._columns.shape, len(self._strip)
         hands = sorted(self._tiles.values(), key=lambda own: own.first_block)  # so that sums repeat exactly
         stride = max(16, (8_000 if space.team.size == 1 else 100_000) // self.size)
 
@@ -96,9 +115,7 @@ class BinnedWaveforms:
         starts = range(0, tiles, stride)
         # Ranks must meet in the same order, and large sums are not worth a copy for each thread.
         threaded = space.team.size == 1 and space.threads * self.size**2 <= 2e6
-        sums = np.sum(space.deal(starts, multiply), axis=0) if threaded else multiply(iter(starts))
-        self._tiles.clear()
-        return sums[:-2, :-1], sums[-1, :-1]
+        return np.sum(space.deal(starts, multiply), axis=0) if threaded else multiply(iter(starts))
 
 
 def _by_column(rows: np.ndarray, columns: np.ndarray, spare: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Design, Samples
 from undrift_steps.numerics.whitening import Whitening
 
+Visit = Callable[[int, Block, Design, Samples], None]
 MOST_DENSE = 4096
 """The most coefficients that are put in a dense matrix."""
 
@@ -29,7 +30,7 @@ class Projection:
         data: Timelines,
         model: Model,
         on_sky: bool = True,
-        visit: Callable[[int, Block, Design, Samples], None] | None = None,
+        visit: Visit | None = None,
     ) -> None:
         self.data, self.model, self._on_sky = data, model, on_sky
         self.size = data.grid.size if on_sky and data.grid else 1
@@ -60,6 +61,14 @@ class Projection:
             raise nothing_left(data)
         rest = sum((part for *_, part in sorted(rests, key=lambda x: x[:2])), sparse.csr_array((others, model.size)))
         self.whitening = Whitening(self.band, sum(workspace().team.gather(rest)))
+
+    def visit_all(self, visit: Visit) -> None:
+        """Another pass for `visit` alone. Its first argument tells the threads apart."""
+
+        def add(hand: object, block: Block) -> None:
+            visit(id(hand), block, self.model.on(block), self.samples(block))
+
+        self.data.fold(object, add, "sums", sample_bytes=kernel_bytes(self.data))
 
     def samples(self, block: Block) -> Samples:
         """P and W on a block. With a drift for each leg, the samples between legs are out."""

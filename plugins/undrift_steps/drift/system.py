@@ -1,6 +1,7 @@
 """The normal equations of SLS on timelines, in the form that the solvers take."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,8 @@ class TimelineSystem:
         inverse_weight = np.divide(1, sums.weight, out=np.zeros(self.grid.size), where=sums.weight > 0)
         self.naive, self._inverse_weight = sums.binned * inverse_weight, _paired(inverse_weight)
         if self._binned:
-            self._through_sky, gathered = self._binned.products(inverse_weight, self.naive)
+            again = partial(sums.visit_all, self._binned.add)
+            self._through_sky, gathered = self._binned.products(inverse_weight, self.naive, again)
         else:
             gathered = self._gather(_paired(self.naive)[None])[0]
         rhs = self.whitening.coordinates((sums.projected - gathered)[None])[0]

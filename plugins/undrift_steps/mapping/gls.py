@@ -8,13 +8,12 @@ from pydantic import Field
 from undrift import Block, Flag, SkyMap, Timelines, note, step, warn, workspace
 from undrift_steps.common.passes import bin_moments, sky_map
 from undrift_steps.mapping.gls_system import GlsSystem
-from undrift_steps.mapping.noise import COLUMNS, estimate_noise
-from undrift_steps.mapping.subpixel import SlopeInPixels
+from undrift_steps.mapping.noise import COLUMNS, scans_with_noise
+from undrift_steps.mapping.subpixel import flatten_pixels
 from undrift_steps.mapping.unknowns import Unknowns
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
-_SMOOTHING = 4.0  # pixels
 _SINGLE_PRECISION = 1e-6  # the tightest tolerance for which float32 transforms are exact enough
 
 
@@ -31,21 +30,15 @@ def gls_map(
     been. Gaps are solved for, not filled. Masked samples are gaps too, and are then binned, less the noise solved for
     there, so that sources get no crosses. The error is that of the noise between neighbouring samples alone.
     """
-    if not all("inverse_noise" in scan.detectors or COLUMNS[0] in scan.detectors for scan in data.scans):
-        data = estimate_noise.function(data)
     naive = sky_map(data, moments := bin_moments(data))
     start, weight = mean_of(moments, 0.0), moments[:, WEIGHT].copy()
     del moments
+    if fitted := [scan for scan in data.scans if "inverse_noise" not in scan.detectors]:
+        data = flatten_pixels(data)
+    if not all(COLUMNS[0] in scan.detectors for scan in fitted):
+        data = data.replace(scans=scans_with_noise(data, data))
     system = GlsSystem(data, np.float32 if tolerance >= _SINGLE_PRECISION else np.float64)
-
-    # Common noise can mimic the largest scales of a smooth sky better than pixels can, and would take them.
-    common = any(own.common_weight is not None for own in system.filters)
-    within = SlopeInPixels(start, system.weight, system.grid, _SMOOTHING) if common else lambda block: 0.0
-
-    def residuals(block: Block) -> np.ndarray:
-        return block.signal - scan_map(start, block.pixel) - within(block)
-
-    rhs = system.right_hand_side(residuals)
+    rhs = system.right_hand_side(lambda block: block.signal - scan_map(start, block.pixel))
     state = Iterate(0.0 * rhs, rhs)
     goal, path = max(tolerance * state.norm, 1e-14 * np.linalg.norm(system.weight * start)), []
     with workspace().progress("iterating", None):

@@ -11,7 +11,7 @@ from undrift import Block, Timelines, workspace
 from undrift.products.rows import allocate
 from undrift_steps.common.motion import Motion
 from undrift_steps.common.passes import grid_of, nothing_left, require_maps
-from undrift_steps.mapping.noise_filters import filter_of
+from undrift_steps.mapping.noise_filters import filters_of
 from undrift_steps.mapping.unknowns import Unknowns, room
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import compact, frozen
@@ -39,7 +39,7 @@ class GlsSystem:
 
     def __init__(self, data: Timelines, precision: type[np.floating]) -> None:
         self.data, self.grid, self.precision = data, grid_of(data), precision
-        self.filters = [filter_of(scan) for scan in data.scans]
+        self.filters = filters_of(data)
         self._starts = self.grid.size + np.cumsum([0, *(own.length for own in self.filters)])
         require_maps(self.grid, per_thread=4, shared=24, extra=8 * (self._starts[-1] - self.grid.size) * 16)
         # Each place's unknown and each detector's response are needed in every iteration.

@@ -7,6 +7,7 @@ import numpy as np
 
 from undrift import Block, Scan, Timelines, note, step
 from undrift_steps.common.residuals import Residuals
+from undrift_steps.mapping.subpixel import flatten_pixels
 from undrift_steps.numerics.spectra import band_edges, band_sums, fit_spectra, model_spectrum
 
 COLUMNS = ("noise_white", "noise_knee", "noise_slope")
@@ -28,6 +29,11 @@ def estimate_noise(data: Timelines) -> Timelines:
     The results are the detector columns noise_white (the rms of a sample), noise_knee (Hz; 0 if the noise is white)
     and noise_slope. Slow noise common to the array is measured apart, and kept in each scan's metadata.
     """
+    return data.replace(scans=scans_with_noise(data, flatten_pixels(data)))
+
+
+def scans_with_noise(original: Timelines, data: Timelines) -> list[Scan]:
+    """The original scans, with the noise that is measured on `data`."""
     residuals_of = Residuals(data)
     commons, counts = _array_means(data, residuals_of)
     # Common noise leaves its stripes in the map, and through the map in each detector's residuals.
@@ -48,12 +54,12 @@ def estimate_noise(data: Timelines) -> Timelines:
             bands.append([number, power, frequency])
         return np.array(bands)
 
-    scans = []
-    for scan, parts, common, count in zip(data.scans, data.collect(measure, "spectra"), commons, counts, strict=True):
+    scans, spectra = [], data.collect(measure, "spectra")
+    for scan, parts, common, count in zip(original.scans, spectra, commons, counts, strict=True):
         scans.append(_with_noise(scan, np.concatenate(parts), common[np.isfinite(count)], float(np.mean(1 / count))))
     medians = [np.median(np.concatenate([scan.detectors[name] for scan in scans])) for name in COLUMNS]
     note(white=medians[0], knee=medians[1], slope=medians[2])
-    return data.replace(scans=scans)
+    return scans
 
 
 def _array_means(data: Timelines, residuals_of: Residuals) -> tuple[list[np.ndarray], list[np.ndarray]]:

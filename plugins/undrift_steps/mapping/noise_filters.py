@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from undrift import Scan, UndriftError
+from undrift import Scan, Timelines, UndriftError
+from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.mapping.noise import COLUMNS, sample_interval
 from undrift_steps.numerics.spectra import model_spectrum
 
@@ -59,9 +60,13 @@ class GivenFilter(NoiseFilter):
 
 
 class FittedFilter(NoiseFilter):
-    """The spectra of `estimate_noise`, applied to cosines: unlike sines and cosines, those do not join the two ends."""
+    """The spectra of `estimate_noise`, applied to cosines: unlike sines and cosines, those do not join the two ends.
 
-    def __init__(self, scan: Scan) -> None:
+    The first `taken` cosines get no weight: they hold the drift fit's error, which was made for white noise.
+    """
+
+    def __init__(self, scan: Scan, taken: int) -> None:
+        self._taken = taken
         interval = sample_interval(scan)
         ticks = np.clip(np.round(np.nan_to_num(np.diff(scan.time) / interval)), 1, _LONGEST_GAP + 1)
         self.places = np.append(0, np.cumsum(ticks)).astype(np.int64)
@@ -76,7 +81,9 @@ class FittedFilter(NoiseFilter):
             self.common_weight /= common["white"] ** 2
 
     def response(self, rows: slice) -> np.ndarray:
-        return 1 / model_spectrum(self._frequency, *self._noise[:, rows])
+        response = 1 / model_spectrum(self._frequency, *self._noise[:, rows])
+        response[:, : min(self._taken, self.length // 2)] *= self._noise[1, rows] == 0
+        return response
 
     def apply(self, lines: np.ndarray, response: np.ndarray) -> np.ndarray:
         spectrum = fft.dct(lines, overwrite_x=True)
@@ -84,6 +91,11 @@ class FittedFilter(NoiseFilter):
         return fft.idct(spectrum, overwrite_x=True)
 
 
-def filter_of(scan: Scan) -> NoiseFilter:
-    """The user's own filters if the scan has them, or else the fitted ones."""
-    return GivenFilter(scan) if "inverse_noise" in scan.detectors else FittedFilter(scan)
+def filters_of(data: Timelines) -> list[NoiseFilter]:
+    """For each scan: the user's own filters if it has them, or else the fitted ones."""
+    terms = [term for drift in data.drifts if isinstance(drift, Drift) for term in drift.terms]
+    own = [term for term in terms if (term["group_by"], term["per"]) == ("detector", "scan")]
+    taken = max((term["order"] + 1 for term in own), default=0)
+    return [
+        GivenFilter(scan) if "inverse_noise" in scan.detectors else FittedFilter(scan, taken) for scan in data.scans
+    ]

@@ -21,7 +21,7 @@ from undrift import (
 from undrift.errors import size_text
 from undrift.products.flags import BAD
 from undrift_steps.common.images import read_image
-from undrift_steps.common.passes import nothing_left, require_maps, with_flag
+from undrift_steps.common.passes import grid_of, nothing_left, require_room_to_finish, with_flag
 from undrift_steps.common.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, extent, to_pixels, unit_vectors
 
@@ -47,6 +47,7 @@ def project(
     if like is not None and (pixel_size is not None or frame != "icrs"):
         warn("'like' sets the whole grid, so pixel_size and frame were not used.")
     if (like, pixel_size, frame) == (None, None, "icrs") and all(scan.pixel is not None for scan in data.scans):
+        require_room_to_finish(data, grid_of(data))
         note("The timelines have their pixels already.")
         return data
     if like is not None:
@@ -55,7 +56,7 @@ def project(
         grid, cones = _fit_grid(data, size, frame)
     else:
         raise UndriftError("These timelines name no usual pixel size. Give project a pixel_size, like '6 arcsec'.")
-    require_maps(grid, per_thread=4, shared=16)  # what the steps after this one will ask for
+    require_room_to_finish(data, grid)
     placer = Placer(grid)
     counts: list[tuple[np.integer, np.integer]] = []
 

@@ -1,7 +1,7 @@
 """B = P'WX for the direct solver, kept in tiles of pixels where it is not zero.
 
 A cell is a set of pieces of tracks that have the same coefficients. pool[slots[cell, tile]] is (TILE, width), with
-the width rounded up to a multiple of four. Slot 0 means none.
+the width rounded up to a multiple of four. Slot 0 means none, and takes what is not wanted.
 """
 
 import numpy as np
@@ -24,8 +24,9 @@ def scatter_waveforms(
     design: Design,
     samples: Samples,
     size: int,
+    first: int,
 ) -> bool:
-    """Add a block to B. Returns False if the pool runs out.
+    """Add a block to the tiles of B that `slots` covers, from the tile `first` on. False if the pool runs out.
 
     `cells` gives the cell of each (piece, track), and `across` the waveforms as (samples, the pool's width).
     Tracks are taken in `order`, which should keep those of one cell together for the cache's sake.
@@ -42,7 +43,10 @@ def scatter_waveforms(
             for i in range(0, stop - start, 16):
                 fetch_ahead(samples.pixel, row, start + i)
             for i in range(stop - start):  # places first, so that the pool's lines are on their way when needed
-                tile = np.int64(index[i] // np.uint32(TILE))
+                tile = np.uint64(index[i] // np.uint32(TILE)) - np.uint64(first)
+                if tile >= np.uint64(len(own)):
+                    index[i] = 0
+                    continue
                 if own[tile] == 0:
                     used[0] += 1
                     if used[0] >= len(pool):

@@ -13,7 +13,7 @@ from undrift.recipes.yaml_text import dump
 from undrift.running.outcome import name_of, outcomes, warnings_of
 from undrift.steps import versions_of
 from undrift_steps.common.fitted_drift import Drift
-from undrift_steps.common.passes import require_maps
+from undrift_steps.common.passes import WORKING_BYTES, require_maps
 
 _REASONS = {
     "input": "Flagged in the input",
@@ -43,7 +43,7 @@ def report(
 
     Without timelines, the page has the map and its history alone.
     """
-    require_maps(sky.grid, per_thread=0, shared=12, extra=8e7)
+    require_maps(sky.grid, per_thread=0, shared=12, extra=WORKING_BYTES)
     flags = data.count_flags() if data else {}
 
     def write() -> None:

@@ -79,10 +79,11 @@ def simulate(
     grid = fine_grid(band, centre, width)
     per_arcsec = (grid.shape[0] - 1) / width
     beam, random = band.beam_fwhm * per_arcsec, np.random.default_rng([seed, Stream.SKY])
-    image = sky_from_file(sky_file, grid) if sky_file else synthetic_sky(sky, grid, beam, size * per_arcsec, random)
+    side = size * per_arcsec
+    image = sky_from_file(sky_file, grid, beam) if sky_file else synthetic_sky(sky, grid, beam, side, random)
     image *= sky_level
     spots = np.random.default_rng([seed, Stream.SOURCES]).uniform(-0.4, 0.4, (sources, 2))
-    spots = spots * size * per_arcsec + (grid.shape[0] - 1) / 2
+    spots = spots * side + (grid.shape[0] - 1) / 2
     for x, y in spots:
         add_source(image, x, y, source_peak, beam)
     nothing = np.zeros(grid.shape, np.uint8)

@@ -11,6 +11,7 @@ from undrift_steps.common.pointing import Placer, tangent_wcs
 
 _PIXELS_PER_BEAM = 6
 _MOST_PIXELS = 2048  # a side
+_FWHM_PER_SIGMA = 2.3548
 
 
 def fine_grid(band: Band, centre: tuple[float, float], width: float) -> Grid:
@@ -28,7 +29,7 @@ def synthetic_sky(kind: str, grid: Grid, beam: float, size: float, random: np.ra
     if kind == "empty":
         return np.zeros(grid.shape)
     frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
-    response = np.exp(-2 * (np.pi * frequency * beam / 2.3548) ** 2)
+    response = np.exp(-2 * (np.pi * frequency * beam / _FWHM_PER_SIGMA) ** 2)
 
     def observed(image: np.ndarray, colour: np.ndarray | float = 1.0) -> np.ndarray:
         return np.fft.irfft2(np.fft.rfft2(image) * response * colour, grid.shape)
@@ -49,16 +50,16 @@ def synthetic_sky(kind: str, grid: Grid, beam: float, size: float, random: np.ra
     return image / image.std()
 
 
-def sky_from_file(path: Path, grid: Grid) -> np.ndarray:
-    """A FITS image stretched to fill the grid, with unit rms. Blank pixels take their nearest neighbour's value."""
+def sky_from_file(path: Path, grid: Grid, beam: float) -> np.ndarray:
+    """A FITS image stretched to fill the grid and seen through the beam, with unit rms. Blanks take the median."""
     from scipy import ndimage
 
     image = read_image(path).values
-    blank = ~np.isfinite(image)
-    image = image[tuple(ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True))]
+    image = np.where(np.isfinite(image), image, np.median(image[np.isfinite(image)]))
     side = min(image.shape)
     top, left = ((length - side) // 2 for length in image.shape)
     image = ndimage.zoom(image[top : top + side, left : left + side], grid.shape[0] / side, order=3, mode="nearest")
+    image = ndimage.gaussian_filter(image, beam / _FWHM_PER_SIGMA)
     return (image - np.median(image)) / (image.std() or 1.0)
 
 

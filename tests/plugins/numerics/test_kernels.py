@@ -97,7 +97,7 @@ def test_subtract(case):
 def test_tiles(case):
     tiles, image = BinnedWaveforms(case.model, GRID.size, case.data.size, 0), case.random.uniform(1, 2, GRID.size)
     tiles.add(0, case.block, case.design, case.samples)
-    product, gathered = tiles.products(image, image)
+    product, gathered = tiles.products(image, image, add_all=None)
     close(product, case.binned_waves.T @ (image[:, None] * case.binned_waves))
     close(gathered, image @ case.binned_waves)
 
