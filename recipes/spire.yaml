@@ -38,7 +38,7 @@ steps:
 
   - step: estimate_noise
   - step: gls_map
-    tolerance: 1e-4
+    tolerance: 1e-5
 
   # - step: set_zero_level    # no drift fit can know it
   #   reference: planck_857.fits

@@ -15,10 +15,10 @@ SHAPES = {
 }
 
 
-def observation(shape, times=1, **changes):
-    """A scan and a cross-scan on 3.2 arcsec pixels, with cubic drifts at 100 sigma. `times` repeats the pair."""
+def observation(shape, **changes):
+    """A scan and a cross-scan on 3.2 arcsec pixels, with cubic drifts at 100 sigma."""
     drifts = {"offsets": 100, "common_drift": 0, "subarray_drift": 0, "drift": 100}
-    settings = SHAPES[shape] | drifts | {"turnaround": 0, "angles": [90, 0] * times} | changes
+    settings = SHAPES[shape] | drifts | {"turnaround": 0} | changes
     return project(simulate(**settings), pixel_size=3.2)
 
 

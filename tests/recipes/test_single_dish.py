@@ -24,13 +24,14 @@ def data(folders):
     return project(read_table(paths=folders, **COLUMNS), pixel_size="1 arcmin")
 
 
-@pytest.mark.parametrize(("channel", "most_rms"), [("Ch0", 0.30), ("Ch1", 0.45)])
-def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, most_rms, folders, here):
+@pytest.mark.parametrize(("channel", "gain", "most_rms"), [("Ch0", 1.0, 0.30), ("Ch1", 1.1, 0.45)])
+def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, gain, most_rms, folders, here):
+    """The channels are not calibrated: pixel by pixel, Ch1 reads a tenth higher."""
     cli("run", "single_dish", *folders, "--set", f"read_table.signal={channel}")
     image, header = fits.getdata("out/map.fits", "image", header=True)
     found = score(image, WCS(header))
     assert found.background_rms <= most_rms
-    assert found.flux == pytest.approx(9190, rel=0.07)
+    assert found.flux == pytest.approx(9190 * gain, rel=0.07)
     assert found.holes == 0
     assert (here / "out/report.html").exists()
 

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from undrift import Block, Flag, SkyMap, Timelines, note, step, warn, workspace
 from undrift_steps.common.passes import bin_moments, sky_map
+from undrift_steps.mapping.gls_preconditioner import Preconditioner
 from undrift_steps.mapping.gls_system import GlsSystem
 from undrift_steps.mapping.noise import COLUMNS, scans_with_noise
 from undrift_steps.mapping.subpixel import flatten_pixels
@@ -47,7 +48,7 @@ def gls_map(
             path.append(state.norm)
             return path[-1] <= goal or len(state.alphas) >= max_iterations
 
-        solve = conjugate_gradients(state, done, system.precondition)
+        solve = conjugate_gradients(state, done, Preconditioner(system))
         run_together(lambda vectors: map(system.apply, vectors), [solve])
     note(converged=bool(path[-1] <= goal), iterations=len(state.alphas))
     if path[-1] > goal:

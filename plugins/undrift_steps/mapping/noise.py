@@ -93,10 +93,11 @@ def _with_noise(scan: Scan, bands: np.ndarray, common: np.ndarray, share: float)
     power, frequency = (values[total[:, 0] > 0] for values in _fit(total)[1:])
     meta: dict[str, Any] = {"noise_spectrum": {"frequency": frequency * rate, "power": power}, "common_noise": None}
     if len(common) > 4 * _FEWEST_COSINES:
-        white, knee, slope = _fit(band_sums(common, band_edges(len(common)))[None])[0][0]
-        slowest = np.array(4 / len(common))
-        # The mean of the detectors has their own noise in it too; only what stands well above that is common.
-        if knee and model_spectrum(slowest, white, knee, slope) > 5 * share * model_spectrum(slowest, *usual):
-            meta["common_noise"] = {"white": white, "knee": knee * rate, "slope": slope}
+        bands = band_sums(common, band_edges(len(common)))
+        (white, knee, slope), power, frequency = (values[0] for values in _fit(bands[None]))
+        # The detectors' mean has their own noise in it, and the map's; only what stands well above those is common.
+        excess = (power / (share * model_spectrum(frequency, *usual)))[bands[0] > 0]
+        if knee and (np.median(excess[: len(excess) // 2]) > 5 or np.median(excess[: len(excess) // 5]) > 20):
+            meta["common_noise"] = {"white": float(white), "knee": float(knee * rate), "slope": float(slope)}
     columns = dict(zip(COLUMNS, (fits * [1, rate, 1]).T, strict=True))
     return scan.replace(detectors=scan.detectors | columns, meta=scan.meta | meta)

@@ -17,7 +17,7 @@ def room(count: int) -> Any:
     return allocate((count,), np.float64, range(count))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Unknowns:
     """The map and the common noise, `shared` by all ranks, and the `gaps` of this rank's timelines."""
 

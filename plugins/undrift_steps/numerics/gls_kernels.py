@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import kernel
+from undrift_steps.numerics.compiled import kernel, lean_kernel
 
 
 @kernel
@@ -62,3 +62,51 @@ def collect(lines: np.ndarray, index: np.ndarray, image: np.ndarray, gaps: np.nd
                 gaps[p - size] = line[j]
         for j in range(len(own)):
             common[j] += line[j]
+
+
+@lean_kernel
+def _gap_ends(own: np.ndarray, start: int, size: int) -> tuple[int, int, int]:
+    """Where the gap from `start` stops, and the pixels on its two sides. At a timeline's end, one is both."""
+    stop = start
+    while stop < len(own) and own[stop] >= size:
+        stop += 1
+    left = own[start - 1] if start else own[stop]
+    return stop, left, own[stop] if stop < len(own) else left
+
+
+@kernel
+def trace(total: np.ndarray, gaps: np.ndarray, index: np.ndarray, image: np.ndarray) -> None:
+    """Draw P m straight across each timeline's gaps. Sets `gaps` to those values, and adds the timelines to `total`."""
+    size = np.uint32(len(image))
+    for row in range(len(index)):
+        own, stop = index[row], 0
+        for j in range(len(own) if own[0] >= 0 else 0):
+            p = np.uint32(own[j])
+            if p < size:
+                total[j] += image[p]
+            elif j >= stop:
+                stop, left, right = _gap_ends(own, j, size)
+                rise = (image[right] - image[left]) / (stop - j + 1)
+                for i in range(stop - j):
+                    gaps[p - size + i] = value = image[left] + rise * (i + 1)
+                    total[j + i] += value
+
+
+@kernel
+def untrace(image: np.ndarray, total: np.ndarray, gaps: np.ndarray, index: np.ndarray) -> None:
+    """The transpose of `trace`: adds to `image`."""
+    size = np.uint32(len(image))
+    for row in range(len(index)):
+        own, stop = index[row], 0
+        for j in range(len(own) if own[0] >= 0 else 0):
+            p = np.uint32(own[j])
+            if p < size:
+                image[p] += total[j]
+            elif j >= stop:
+                stop, left, right = _gap_ends(own, j, size)
+                level = rise = 0.0
+                for i in range(stop - j):
+                    value = total[j + i] + gaps[p - size + i]
+                    level, rise = level + value, rise + value * (i + 1)
+                image[left] += level - rise / (stop - j + 1)
+                image[right] += rise / (stop - j + 1)

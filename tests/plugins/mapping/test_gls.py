@@ -99,3 +99,12 @@ def test_stopping_early_is_told():
     with pytest.warns(UndriftWarning, match="not converged"):
         sky = gls_map(observe(**NO_DRIFT, knee=1, detectors=16), max_iterations=2)
     assert sky.history[-1]["status"]["converged"] is False
+
+
+def test_common_noise_leaves_a_bright_skys_gradient_and_converges_soon():
+    noise = NO_DRIFT | {"knee": 1, "common_knee": 1}
+    bright, empty = (estimate_noise(observe(**noise, sky_level=level)) for level in (30, 0))
+    assert np.median(bright.scans[0].detectors["noise_white"]) == pytest.approx(1, rel=0.15)
+    sky = gls_map(bright)
+    assert sky.history[-1]["status"]["iterations"] < 150
+    assert error_over_floor(bright, sky) < 1.3 * error_over_floor(empty, gls_map(empty))

@@ -206,3 +206,25 @@ def test_gnomonic(seed):
     column, row = np.round([x, y])
     expected = np.where((column >= 0) & (column < 20) & (row >= 0) & (row < 10), row * 20 + column, -1)
     np.testing.assert_array_equal(gnomonic.to_pixels(directions, matrix, gnomonic.NO_CONE, (10, 20)), expected)
+
+
+@given(seeds, st.sampled_from([0, 0.2, 0.9]))
+def test_gls_trace_and_its_transpose(seed, bad):
+    random, size = np.random.default_rng(seed), 7
+    index, good = random.integers(size, size=(3, 30), dtype=np.int32), random.random((3, 30)) >= bad
+    good[:, 11] = True
+    index[~good] = size + np.arange(np.count_nonzero(~good))
+    index = np.vstack([index, np.full(30, -1, np.int32)])
+
+    def twin(image):
+        pairs = zip(index[:3], good, strict=True)
+        lines = np.array([np.interp(np.arange(30), np.flatnonzero(own), image[row[own]]) for row, own in pairs])
+        return np.append(lines.sum(axis=0), lines[~good])
+
+    matrix = np.array([twin(unit) for unit in np.eye(size)]).T
+    image, traced = random.normal(size=size), np.zeros(len(matrix))
+    gls_kernels.trace(traced[:30], traced[30:], index, image)
+    close(traced, matrix @ image)
+    image, values = np.zeros(size), random.normal(size=len(matrix))
+    gls_kernels.untrace(image, values[:30], values[30:], index)
+    close(image, values @ matrix)

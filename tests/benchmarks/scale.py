@@ -1,0 +1,96 @@
+"""Time and memory as the data grow: python tests/benchmarks/scale.py [FOLDER] [--huge]
+
+Files go in FOLDER, by default the system's temporary one. It needs 8 GB of disk, and with --huge 60 GB.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import SHAPES, best_of, observation, print_machine, print_table
+
+import undrift
+from undrift_steps import naive_map, project, simulate, sls_iterative
+
+FAULTS = {"knee": 1, "common_knee": 1, "glitches": 0.0005, "jumps": 0.1, "dead": 0.01, "sources": 30}
+
+
+def status_bytes(name):
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(name))
+
+
+def field(shape, times):
+    """The settings of a field with so many times the area."""
+    return {"size": SHAPES[shape]["size"] * times**0.5, "legs": round(SHAPES[shape]["legs"] * times**0.5)}
+
+
+def cost_per_sample(shape, times):
+    """(nanoseconds, bytes) of sls_iterative and naive_map. The bytes are the data and the peak beyond them."""
+    naive_map(sls_iterative(observation(shape, size=100, legs=2)))
+    data = observation(shape, **field(shape, times))
+    Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
+    before = status_bytes("VmRSS")
+    seconds = best_of(lambda: naive_map(sls_iterative(data)), 3)[1]
+    held = sum(scan.signal.nbytes + scan.pixel.nbytes for scan in data.scans)
+    return 1e9 * seconds / data.size, (held + status_bytes("VmHWM") - before) / data.size
+
+
+def write(path, settings):
+    with undrift.resources(memory="4GB", scratch=path.parent):
+        data = simulate(**settings)
+        data.replace(meta=data.meta | {"true_sky": None, "pixel_size": 3.2}).save(path)
+    return data.size
+
+
+def solver_alone(path):
+    data = project(undrift.load(path))
+    data = data.rewrite(lambda block: {"signal": block.signal})
+    return best_of(lambda: sls_iterative(data), 3)[1]
+
+
+def apart(function, *arguments):
+    """In a process of its own, so that neither its memory nor its peak stays."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def command(folder, recipe, path, *options):
+    """(seconds, peak resident bytes) of `undrift run`, start-up included."""
+    with tempfile.TemporaryDirectory(dir=folder) as output:
+        start = time.perf_counter()
+        arguments = [sys.executable, "-m", "undrift", "run", recipe, path, "-o", output, *options]
+        _, status, usage = os.wait4(subprocess.Popen(arguments, stdout=sys.stderr).pid, 0)
+        assert status == 0
+        return time.perf_counter() - start, usage.ru_maxrss * 1024
+
+
+def main(folder, huge):
+    print_machine()
+    rows = []
+    for shape in SHAPES:
+        usual, large = (apart(cost_per_sample, shape, times) for times in (1, 10))
+        for what, one, ten in zip(("ns", "bytes"), usual, large, strict=True):
+            rows.append([f"{shape}, {what} a sample", f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}"])
+    print_table(["", "usual size", "ten times the area", "ratio (at most 1.3)"], rows)
+
+    shape, path, rows = "4,096 x 4,800", Path(folder, "data.h5"), []
+    cases = [("sls", 10, 2, {}, None), ("sls", 51, 2, {}, 2), ("pacs", 5.2, 16, FAULTS, 0.8)]
+    for recipe, times, scans, faults, budget in cases if huge else cases[:1]:
+        size = apart(write, path, SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)})
+        seconds, peak = command(folder, recipe, path, *(["--memory", f"{budget}GB"] if budget else []))
+        rows.append([f"`{recipe}`", f"{size:.1e}", f"{path.stat().st_size / 1e9:.1f} GB"])
+        rows[-1] += [f"{budget} GB" if budget else "default", f"{peak / 1e9:.2f} GB", f"{seconds:.1f} s"]
+        if not budget:
+            alone = apart(solver_alone, path)
+            print(f"The recipe takes {seconds / alone:.1f} times sls_iterative alone, {alone:.1f} s (at most 4).\n")
+    print_table(["recipe", "samples", "input file", "budget", "peak memory", "time"], rows)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory(dir=next((x for x in sys.argv[1:] if x != "--huge"), None)) as scratch:
+        main(scratch, "--huge" in sys.argv)

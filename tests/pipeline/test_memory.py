@@ -1,0 +1,58 @@
+"""A memory budget changes where the data are kept, and not the result."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import undrift
+from support.commands import cli
+from support.problems import flat
+from support.simulated import observe
+from undrift.execution.workspace import LIBRARY_BYTES
+from undrift.products.rows import RawFile
+from undrift_steps import simulate, sls_direct
+from undrift_steps.drift.projection import Projection
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(name) or original(*arguments))
+    return calls
+
+
+def test_streamed_data_give_the_map_of_data_in_memory(here, monkeypatch):
+    data = simulate(detectors=100, size=300, legs=6, sources=3, glitches=0.001, jumps=0.2, knee=0.5, common_knee=1)
+    expected = undrift.run("pacs", data, threads=1)["gls_map"]
+    monkeypatch.setattr(type(undrift.workspace()), "_allowance", lambda space: 0)
+    spills = counted(monkeypatch, RawFile, "scratch")
+    found = undrift.run("pacs", data, memory=LIBRARY_BYTES + 60_000_000, threads=3)["gls_map"]
+    assert len(spills) > 20
+    np.testing.assert_array_equal(found.coverage, expected.coverage)
+    assert np.nanmax(abs(found.image - expected.image) / expected.error) < 0.01
+
+
+def test_the_direct_solver_goes_strip_by_strip_when_its_sums_do_not_fit(monkeypatch):
+    data = observe(instrument="pacs_blue", pixel_size=3.2, size=800, legs=8, detectors=200)
+    expected = flat(sls_direct(data, group_by="subarray"))
+    passes = counted(monkeypatch, Projection, "visit_all")
+    with undrift.resources(memory=LIBRARY_BYTES + 80_000_000, threads=2):
+        np.testing.assert_allclose(flat(sls_direct(data, group_by="subarray")), expected, rtol=0, atol=1e-3)
+    assert len(passes) > 1
+
+
+def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that_will_do(here):
+    simulate(detectors=64, size=400, legs=6).save("data.h5")
+    command = ["run", "pacs", "data.h5", "--set", "project.pixel_size=2", "--memory"]
+    output = cli(*command, LIBRARY_BYTES + 20_000_000, status=1)
+    assert "A map of " in output
+    assert [path.name[:7] for path in Path("out/steps").iterdir()] == ["01-read"]
+    cli(*command, re.search(r"Give --memory (\w+) or more", output)[1])
+    assert Path("out/report.html").exists()
+
+
+@pytest.mark.parametrize(("text", "size"), [("2GB", 2e9), ("500 mb", 5e8), ("1.5GiB", 1.5 * 2**30), ("3G", 3e9)])
+def test_amounts_of_memory(text, size):
+    with undrift.resources(memory=text) as space:
+        assert space.memory == size
