@@ -16,5 +16,8 @@ run, figure = undrift.run("single_dish", folders), Figure((10, 4.2), layout="con
 maps = {"Before: offsets removed": naive_map(remove_offsets(run["project"])), "After undrift": run["gls_map"]}
 for position, (title, sky) in enumerate(maps.items(), 121):
     sky = sky.replace(image=sky.image - np.nanmedian(sky.image))
-    sky.plot(figure=figure, position=position, norm=AsinhNorm(4, -4, 25)).set_title(title)
+    axes = sky.plot(figure=figure, position=position, norm=AsinhNorm(4, -4, 25))
+    axes.set_title(title)
+    axes.images[0].colorbar.set_ticks([-2, 0, 2, 5, 10, 20], labels=["-2", "0", "2", "5", "10", "20"])
+    axes.images[0].colorbar.minorticks_off()
 figure.savefig(sys.argv[1], dpi=90, metadata={"Software": None})
