@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+
 from support.commands import cli
 from support.step_reference import step_reference
 

@@ -31,7 +31,7 @@ def field(shape, times):
 
 def cost_per_sample(shape, times):
     """(nanoseconds, bytes) of sls_iterative and naive_map. The bytes are the data and the peak beyond them."""
-    naive_map(sls_iterative(observation(shape, size=100, legs=2)))
+    naive_map(sls_iterative(observation(shape, size=400, legs=4)))  # loads the kernels
     data = observation(shape, **field(shape, times))
     Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
     before = status_bytes("VmRSS")

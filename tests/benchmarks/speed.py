@@ -97,19 +97,18 @@ def against_pysanepic(shape, peers):
         ]
     )
     truth = true_map(data).image
-    # The two treat a timeline's ends differently, so their maps differ; their errors are compared instead.
-    floor = rms(gls_map(data).image - truth)
-
-    def first_good(solve):
-        runs = (solve(tolerance) for tolerance in TOLERANCES[:5])
-        return next((seconds for image, seconds in runs if rms(image - truth) < 1.005 * floor), np.nan)
-
-    ours = first_good(lambda tolerance: best_of(lambda: gls_map(data, tolerance=tolerance).image, 1))
-    rows = {"`gls_map`": f"{ours:.1f} s"}
+    solvers = {"`gls_map`": lambda tolerance: best_of(lambda: gls_map(data, tolerance=tolerance).image, 1)}
     if peers:
-        theirs = first_good(lambda tolerance: run_peer("pysanepic", data, tolerance, "gls", **NOISE))
-        rows |= {"pysanepic's GLS": f"{theirs:.1f} s", "pysanepic / `gls_map` (at least 2)": f"{theirs / ours:.1f}"}
-    return rows
+        solvers["pysanepic's GLS"] = lambda tolerance: run_peer("pysanepic", data, tolerance, "gls", **NOISE)
+    # The two treat a timeline's ends differently, so their maps differ. Each must reach the error of the worse one.
+    floor = max(rms(solve(TOLERANCES[3])[0] - truth) for solve in solvers.values())
+    times = {
+        name: next(seconds for image, seconds in map(solve, TOLERANCES) if rms(image - truth) < 1.005 * floor)
+        for name, solve in solvers.items()
+    }
+    rows = {name: f"{seconds:.1f} s" for name, seconds in times.items()}
+    ratio = times.get("pysanepic's GLS", 0) / times["`gls_map`"]
+    return rows | ({"pysanepic / `gls_map` (at least 2)": f"{ratio:.1f}"} if peers else {})
 
 
 def main(peers):

@@ -23,7 +23,7 @@ from undrift.products.flags import BAD
 from undrift_steps.common.images import read_image
 from undrift_steps.common.passes import grid_of, nothing_left, require_room_to_finish, with_flag
 from undrift_steps.common.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
-from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, extent, to_pixels, unit_vectors
+from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
 
 _STRAY_FACTOR = 5  # times the radius that holds 98% of a scan
 _WIDEST = 80.0  # degrees from the centre; a gnomonic grid diverges at 90
@@ -107,7 +107,7 @@ def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, lis
         raise UndriftError(f"Pixels of {pixel_size:g} arcsec are too small to place samples in.")
 
     def add(least: np.ndarray, block: Block) -> None:
-        np.minimum(least, extent(directions_of(block), matrix, cones[block.index], block.flags, BAD), out=least)
+        widen_extent(least, directions_of(block), matrix, cones[block.index], block.flags, BAD)
 
     least = data.accumulate(lambda: np.full(4, np.inf), add, "extent", how="min")
     first = np.floor(least[:2] + 0.499999)  # a sample on an edge stays inside, however it is rounded later

@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 # Sums may be reordered, which lets them be vectorised, but NaN and infinity keep their meaning.
+# Only numba's isfinite is lost, which is x - x: compare with infinity instead.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 

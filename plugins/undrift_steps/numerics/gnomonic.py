@@ -51,11 +51,11 @@ def to_plane(directions: Directions, matrix: np.ndarray, cone: np.ndarray = NO_C
     return x, y
 
 
-def extent(directions: Directions, matrix: np.ndarray, cone: np.ndarray, flags: np.ndarray, exclude: int) -> np.ndarray:
-    """The least x, y, -x and -y of the samples in the cone that have no flag in `exclude`."""
-    least = np.full(4, np.inf)
+def widen_extent(
+    least: np.ndarray, directions: Directions, matrix: np.ndarray, cone: np.ndarray, flags: np.ndarray, exclude: int
+) -> None:
+    """Lower `least` to the least x, y, -x and -y of the samples in the cone that have no flag in `exclude`."""
     _extent(least, *directions, frozen(matrix), frozen(cone), compact(flags), exclude)
-    return least
 
 
 def to_pixels(directions: Directions, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -149,26 +149,19 @@ def _extent(
     flags: np.ndarray,
     exclude: int,
 ) -> None:
-    work, lanes, bits = np.empty((3, _CHUNK)), np.full((4, _CHUNK), np.inf), np.zeros(_CHUNK, np.uint16)
-    samples = max(ra.shape[1], axes.shape[2])
-    for row in range(len(flags)):
-        for start in range(0, samples, _CHUNK):
-            stop = min(start + _CHUNK, samples)
+    work, flag_stride = np.empty((3, _CHUNK)), flags.shape[1] > 1
+    xs, ys, samples = work[0], work[1], max(ra.shape[1], axes.shape[2])
+    for start in range(0, samples, _CHUNK):
+        stop = min(start + _CHUNK, samples)
+        for row in range(len(flags)):
             _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
-            own = flags[row, start:stop] if flags.shape[1] > 1 else flags[row]
-            if flags.shape[1] > 1:
-                for i in range(stop - start):
-                    bits[i] = own[i]
-            else:
-                bits[:] = own[0]
-            for k in range(4):  # a running least for each place in the chunk vectorises; one for all does not
-                values, lane, sign = work[k % 2], lanes[k], 1.0 if k < 2 else -1.0
-                for i in range(stop - start):
-                    value = sign * values[i]
-                    lane[i] = value if (value < lane[i]) & (value > -np.inf) & (bits[i] & exclude == 0) else lane[i]
-    for k in range(4):
-        for value in lanes[k]:
-            least[k] = min(least[k], value)
+            left, bottom, right, top, beyond = least[0], least[1], -least[2], -least[3], 0
+            for i in range(stop - start):  # this vectorises, and most chunks end here
+                beyond += (xs[i] < left) | (xs[i] > right) | (ys[i] < bottom) | (ys[i] > top)
+            for i in range(stop - start if beyond else 0):
+                if abs(xs[i]) < np.inf and not flags[row, (start + i) * flag_stride] & exclude:
+                    least[0], least[1] = min(least[0], xs[i]), min(least[1], ys[i])
+                    least[2], least[3] = min(least[2], -xs[i]), min(least[3], -ys[i])
 
 
 @kernel
@@ -185,9 +178,9 @@ def _to_pixels(
 ) -> None:
     work = np.empty((3, _CHUNK))
     xs, ys = work[0], work[1]
-    for row in range(len(pixel)):
-        for start in range(0, pixel.shape[1], _CHUNK):
-            stop = min(start + _CHUNK, pixel.shape[1])
+    for start in range(0, pixel.shape[1], _CHUNK):
+        stop = min(start + _CHUNK, pixel.shape[1])
+        for row in range(len(pixel)):
             _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
             out = pixel[row, start:stop]
             for i in range(stop - start):
