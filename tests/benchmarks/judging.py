@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from undrift import Scan, Timelines
 from undrift_steps import gls_map, project, simulate, true_map
 
 FIELD = {"instrument": "pacs_red", "size": 1200, "legs": 12}
@@ -62,9 +63,11 @@ def _with_true_spectra(data, settings):
     columns = {"noise_white": 1.0, "noise_knee": settings["knee"], "noise_slope": settings["slope"]}
     common = {"white": 1.0, "knee": settings["common_knee"], "slope": settings["common_slope"]}
     meta = {"common_noise": common if common["knee"] else None}
-    return data.replace(
-        scans=[
-            scan.replace(detectors={name: np.full(scan.shape[0], value) for name, value in columns.items()}, meta=meta)
-            for scan in data.scans
-        ]
-    )
+    # Pixels alone, with no positions: so gls_map solves the plain GLS equations, and fits no slopes within pixels.
+    scans = []
+    for scan in data.scans:
+        detectors = {name: np.full(scan.shape[0], value) for name, value in columns.items()}
+        scans.append(
+            Scan(scan.signal, pixel=scan.pixel, flags=scan.flags, time=scan.time, detectors=detectors, meta=meta)
+        )
+    return Timelines(scans, grid=data.grid)

@@ -39,7 +39,7 @@ def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> 
 
 def require_room_to_finish(data: Timelines, grid: Grid) -> None:
     """Refuse now a budget that a later step would: this is the most that any asks for, at its defaults."""
-    require_maps(grid, per_thread=4, shared=24, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
+    require_maps(grid, per_thread=7, shared=21, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
 
 
 def bin_moments(

@@ -12,7 +12,7 @@ from undrift import Block, Flag, Timelines
 from undrift.products.flags import BAD
 from undrift_steps.drift.model import Model, Term
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
-from undrift_steps.numerics import binning, drift_kernels, gls_kernels, gnomonic, outliers, patches, whitening
+from undrift_steps.numerics import binning, drift_kernels, gls_kernels, gnomonic, outliers, patches, slopes, whitening
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Samples
 
@@ -229,3 +229,12 @@ def test_gls_trace_and_its_transpose(seed, bad):
     image, values = np.zeros(size), random.normal(size=len(matrix))
     gls_kernels.untrace(image, values[:30], values[30:], index)
     close(image, values @ matrix)
+
+
+@given(cases)
+def test_offset_sums(case):
+    block, sums = case.block, np.zeros((GRID.size, slopes.SUMS))
+    x, y, residual = case.random.normal(size=(3, *block.pixel.shape))
+    slopes.add_offset_sums(sums, x, y, residual, frozen(block.pixel), compact(block.flags), compact(block.weights))
+    terms = np.array([x, y, x * x, x * y, y * y, x * residual, y * residual]).reshape(slopes.SUMS, -1)
+    close(sums, case.pointing.T @ (case.weights * terms).T)

@@ -1,0 +1,64 @@
+"""The sky's slope within pixels, from the neighbouring pixels and from where in its pixel each sample lies."""
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from undrift_steps.numerics.compiled import kernel
+
+SUMS = 7
+_SMOOTHINGS = (0.7, 1.5, 5.0)  # pixels
+
+
+@kernel
+def add_offset_sums(
+    sums: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    residual: np.ndarray,
+    pixel: np.ndarray,
+    flags: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Add to `sums`, (pixels, SUMS), the weighted sums of x, y, xx, xy, yy, x residual and y residual.
+
+    Samples with any flag are left out. Flags and weights are in `compact` form.
+    """
+    flag_stride, weight_stride = flags.shape[1] > 1, weights.shape[1] > 1
+    for row in range(pixel.shape[0]):
+        for i in range(pixel.shape[1]):
+            p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
+            if p < len(sums) and not flags[row, i * flag_stride] and weight > 0:
+                u, v, r = x[row, i], y[row, i], residual[row, i]
+                for k, value in enumerate((u, v, u * u, u * v, v * v, u * r, v * r)):
+                    sums[p, k] += weight * value
+
+
+def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance: float) -> tuple[np.ndarray, ...]:
+    """Flat maps a, b and c, such that a x + b y + c is the sky less its mean in each pixel.
+
+    The slopes are the image's own, smoothed. The detail that this loses is put back in bands, whose strengths are
+    fitted. That of the whole is not: an error of 1% in it would tilt the map. `variance` is a sample's.
+    """
+    bands = np.empty((len(_SMOOTHINGS), 2, image.size))
+    for band, axis in np.ndindex(bands.shape[:2]):
+        bands[band, axis] = _slope(image, weight, 1 - axis, _SMOOTHINGS[band]) - bands[:band, axis].sum(axis=0)
+    inverse = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0).ravel()
+    x, y, xx, xy, yy, xr, yr = sums.T
+    gram = np.empty((len(bands),) * 2)
+    for row, (a, b) in enumerate(bands):
+        mean = (a * x + b * y) * inverse
+        gram[row] = bands[:, 0] @ (a * xx + b * xy - mean * x) + bands[:, 1] @ (a * xy + b * yy - mean * y)
+    pull, mix = bands[:, 0] @ xr + bands[:, 1] @ yr, np.zeros(len(bands))
+    if pull[0] > gram[0, 0] / 2:  # else the sky is flat in each pixel, as that of a simulation may be
+        mix[:] = 1, *linalg.pinvh(gram[1:, 1:] + variance * np.eye(len(gram) - 1)) @ (pull[1:] - gram[1:, 0])
+    a, b = np.tensordot(mix, bands, 1)
+    return a, b, -(a * x + b * y) * inverse
+
+
+def _slope(image: np.ndarray, weight: np.ndarray, axis: int, smoothing: float) -> np.ndarray:
+    """Smoothing the differences, not the image, keeps a plane exact up to the edges."""
+    image, weight = np.moveaxis(image, axis, 0), np.moveaxis(weight, axis, 0)
+    trust = np.minimum(weight[1:], weight[:-1])
+    sums = (np.pad(x, [(1, 1), (0, 0)]) for x in (np.diff(image, axis=0) * trust, trust))
+    total, share = (ndimage.gaussian_filter(x[1:] + x[:-1], smoothing, mode="constant") for x in sums)
+    return np.moveaxis(total / np.where(share > 0, share, np.inf), 0, axis).ravel()
