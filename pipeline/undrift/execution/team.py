@@ -1,5 +1,6 @@
 """The processes that share a run: one, or the ranks of an MPI job."""
 
+import os
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
@@ -59,8 +60,20 @@ class Team:
             from mpi4py import MPI
 
             self.gather(None)
-            self._communicator.Allreduce(MPI.IN_PLACE, array, getattr(MPI, how.upper()))
+            _wait(self._communicator.Iallreduce(MPI.IN_PLACE, array, getattr(MPI, how.upper())))
         return array
 
     def _roll_call(self, reason: object, value: Any) -> list[tuple[object, Any]]:
-        return [(reason, value)] if self.size == 1 else self._communicator.allgather((reason, value))
+        if self.size == 1:
+            return [(reason, value)]
+        from mpi4py import MPI
+
+        news = np.array([reason is not None or value is not None])
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, news, MPI.LOR))
+        return self._communicator.allgather((reason, value)) if news[0] else [(None, None)] * self.size
+
+
+def _wait(request: Any) -> None:
+    """MPI's own wait spins, and so takes the core from a rank or thread that still has work."""
+    while not request.Test():
+        os.sched_yield()

@@ -39,8 +39,8 @@ class TimelineSystem:
             self._through_sky, gathered = self._binned.products(inverse_weight, self.naive, again)
         else:
             gathered = self._gather(_paired(self.naive)[None])[0]
-        rhs = self.whitening.coordinates((sums.projected - gathered)[None])[0]
-        self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count)
+        rhs, baseline = self.whitening.coordinates(np.array([sums.projected - gathered, sums.projected]))
+        self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count, baseline)
         kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
         self.kinds = np.append(model.kinds()[kept], np.full(others, -1))
         self.pivots = np.append(self.whitening.factor[kept, 0], np.ones(others))

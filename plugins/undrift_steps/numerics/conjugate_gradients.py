@@ -40,9 +40,27 @@ class Iterate:
 
 
 def conjugate_gradients(
-    state: Iterate, done: Callable[[Iterate], bool], precondition: Operator | None = None, extra: Any = None
+    state: Iterate,
+    done: Callable[[Iterate], bool],
+    precondition: Operator | None = None,
+    extra: Any = None,
+    hunch: Any = None,
 ) -> Solve:
-    """Improve `state` until `done(state)`. `extra(direction, product)` may turn the product into another matrix's."""
+    """Improve `state` until `done(state)`, after a first step along `hunch` if there is one.
+
+    `extra(direction, product)` may turn the product into another matrix's.
+    """
+
+    def step_along(direction: Any, size: float) -> Generator[Any, Any, float]:
+        product = yield direction
+        product = product if extra is None else extra(direction, product)
+        if not (curvature := dot(direction, product)) > 0:
+            return 0.0
+        state.x, state.residual = state.x + size / curvature * direction, state.residual - size / curvature * product
+        return size / curvature
+
+    if hunch is not None and not done(state):
+        yield from step_along(hunch, dot(hunch, state.residual))
     direction, previous = None, 0.0
     while not done(state):
         guess = state.residual if precondition is None else precondition(state.residual)
@@ -51,12 +69,9 @@ def conjugate_gradients(
         if direction is not None:
             state.betas.append(size / previous)
         direction, previous = guess if direction is None else guess + size / previous * direction, size
-        product = yield direction
-        product = product if extra is None else extra(direction, product)
-        if not (curvature := dot(direction, product)) > 0:
+        if not (alpha := (yield from step_along(direction, size))):
             return
-        state.alphas.append(size / curvature)
-        state.x, state.residual = state.x + size / curvature * direction, state.residual - size / curvature * product
+        state.alphas.append(alpha)
 
 
 def run_together(apply: Operator, solves: Sequence[Solve]) -> None:

@@ -16,6 +16,7 @@ from undrift_steps.numerics.weak_modes import NULL, Constants, Modes, Probe, fin
 Prior = Literal["auto"] | Sequence[float] | None
 _ROUNDING = 1e-15
 _DAMPED_ROUNDS = 4
+_SWAMPED = 1.5  # X'Wd is larger than X'WZd by more than this where the sky outweighs the drifts
 
 
 class System(Protocol):
@@ -44,6 +45,8 @@ class Data:
     energy: float
     total: float
     count: int
+    baseline: np.ndarray | None = None
+    """X'Wd: the drift that a fit with no regard for the sky would give."""
 
 
 @dataclass
@@ -200,7 +203,7 @@ class IterativeSolver(Solver):
         shift = penalty + (self.system.threshold if crowded and result.settled else 0.0)
         start = Iterate(state.x, state.residual)
         inner = Iterate(np.zeros_like(state.x), modes.remove(state.residual - penalty * state.x))
-        first, scale, earlier = inner.residual, float(np.linalg.norm(data.rhs)), len(result.residuals)
+        first, scale = inner.residual, float(np.linalg.norm(data.rhs))
 
         def update() -> None:
             """A x is known outside the modes from the inner residual, and within them from their products."""
@@ -212,25 +215,30 @@ class IterativeSolver(Solver):
             )
             state.x, state.residual = start.x + inner.x, start.residual - product
 
+        def weakest() -> float:
+            return min(inner.smallest_eigenvalue(), probe.state.smallest_eigenvalue() if probe else 1.0)
+
         def done(_: Iterate) -> bool:
-            result.residuals += [inner.norm / scale] if earlier + len(inner.alphas) > len(result.residuals) else []
+            result.residuals += [inner.norm / scale] if inner.residual is not first else []
             result.converged = inner.norm <= 10 * _ROUNDING * np.sqrt(data.total)
             if not result.converged and inner.norm <= self.tolerance * scale:
                 # The map's error is at most that of x, and its noise is sigma sqrt(pixels), in the same norm.
                 update()
                 noise = np.sqrt(self._variance(state, data) * self.system.pixels)
                 allowed = np.clip(700 * self.tolerance, 7e-4, 0.1) * noise
-                smallest = inner.smallest_eigenvalue() if inner.alphas else self.system.threshold
-                result.converged = inner.norm <= allowed * smallest
+                result.converged = inner.norm <= allowed * (weakest() if inner.alphas else self.system.threshold)
             return result.converged or len(result.residuals) >= self.limit or bool(probe and probe.weak)
 
+        # Where drifts swamp the sky, the baseline is several iterations nearer the answer than zero is.
+        guess = modes.remove(data.baseline) if probe and data.baseline is not None else None
         main = conjugate_gradients(
             inner,
             done,
             (lambda residual: modes.remove(residual / (1 + penalty))) if np.any(penalty) else None,
             lambda direction, product: modes.remove(product + shift * direction),
+            guess if guess is not None and np.linalg.norm(guess) < _SWAMPED * scale else None,
         )
         run_together(self._apply, [probe.solve(), main] if probe else [main])
         result.converged = bool(result.converged)
-        result.weakest = min(result.weakest, inner.smallest_eigenvalue())
+        result.weakest = min(result.weakest, weakest())
         update()

@@ -85,9 +85,11 @@ class Probe:
         yield from conjugate_gradients(self.state, self._done, extra=self.modes.deflate)
 
     def _done(self, state: Iterate) -> bool:
-        size = dot(state.x, state.x)
-        self.vanished = size < _VANISHED**2
-        self.weak = not self.vanished and -dot(state.x, state.residual) < self.threshold * size
+        size, energy = dot(state.x, state.x), -dot(state.x, state.residual)
+        # A short step along the residual needs no pass over the data, and leaves a weak mode almost whole.
+        ahead = state.x + min(energy / max(state.norm**2, NULL**2), 2) * state.residual
+        self.vanished = dot(ahead, ahead) < _VANISHED**2
+        self.weak = not self.vanished and energy < self.threshold * size
         return self.vanished or self.weak or len(state.alphas) >= self.limit
 
 
