@@ -1,7 +1,6 @@
 """Drift waveforms on one stretch of time. Each function gives (waveforms, samples)."""
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 
 def _scaled(time: np.ndarray) -> np.ndarray:
@@ -25,6 +24,8 @@ def spline(time: np.ndarray, order: int, spacing: float) -> tuple[np.ndarray, np
 
     Only order + 1 are non-zero at any time. Returns those, and for each sample the number of the first.
     """
+    from scipy.interpolate import BSpline  # slow to import
+
     intervals = int(np.clip(np.round(np.ptp(time) / spacing), 1, len(time)))
     knots = np.clip(np.arange(-order, intervals + order + 1) / intervals, 0, 1)
     design = BSpline.design_matrix(_scaled(time), knots, order)

@@ -59,67 +59,68 @@ def _enter(samples: Samples, row: int, start: int, stop: int, spare: int) -> flo
 
 
 @lean_kernel
+def _scatter_piece(
+    images: np.ndarray, a: Any, b: Any, waves: np.ndarray, k: int, samples: Samples, at: Any, uneven: bool
+) -> None:
+    row, start, stop = at
+    r0, r1, r2, r3 = _rows(waves, k, start)
+    for i in range(0, stop - start, 4):
+        fetch_ahead(samples.pixel, row, start + i)
+        w0, w1, w2, w3 = load(waves, r0 + i), load(waves, r1 + i), load(waves, r2 + i), load(waves, r3 + i)
+        left, right = a[0] * w0 + a[1] * w1 + a[2] * w2 + a[3] * w3, b[0] * w0 + b[1] * w1 + b[2] * w2 + b[3] * w3
+        if uneven:
+            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
+        scatter_pairs(images, samples.index, i, left, right)
+
+
+@lean_kernel
 def scatter(maps: np.ndarray, coefficients: np.ndarray, design: Design, samples: Samples) -> None:
     """maps[n, :, j] += P'W X a, for a = coefficients[2 n + j]."""
-    waves, uneven, flagged = design.waves, samples.weights.shape[1] > 1, samples.flags.shape[1] > 1
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = span(design, piece, track)
-            scale = _enter(samples, row, start, stop, maps.shape[1] - 1)
+            at = span(design, piece, track)
+            scale = _enter(samples, at[0], at[1], at[2], maps.shape[1] - 1)
             for pair in range(len(maps) if scale else 0):
-                images = maps[pair]
-                for k in range(0, len(waves), 4):
-                    a0, a1, a2, a3 = _amplitudes(coefficients[2 * pair], design, piece, track, k, scale)
-                    b0, b1, b2, b3 = _amplitudes(coefficients[2 * pair + 1], design, piece, track, k, scale)
-                    r0, r1, r2, r3 = _rows(waves, k, start)
-                    for i in range(0, stop - start, 4):
-                        fetch_ahead(samples.pixel, row, start + i)
-                        if flagged:
-                            fetch_ahead(samples.flags, row, start + i)
-                        w0, w1, w2, w3 = (
-                            load(waves, r0 + i),
-                            load(waves, r1 + i),
-                            load(waves, r2 + i),
-                            load(waves, r3 + i),
-                        )
-                        left, right = a0 * w0 + a1 * w1 + a2 * w2 + a3 * w3, b0 * w0 + b1 * w1 + b2 * w2 + b3 * w3
-                        if uneven:
-                            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
-                        scatter_pairs(images, samples.index, i, left, right)
+                for k in range(0, len(design.waves), 4):
+                    a = _amplitudes(coefficients[2 * pair], design, piece, track, k, scale)
+                    b = _amplitudes(coefficients[2 * pair + 1], design, piece, track, k, scale)
+                    if samples.weights.shape[1] > 1:  # with a constant, each call is compiled with no branch in it
+                        _scatter_piece(maps[pair], a, b, design.waves, k, samples, at, True)
+                    else:
+                        _scatter_piece(maps[pair], a, b, design.waves, k, samples, at, False)
+
+
+@lean_kernel
+def _gather_piece(images: np.ndarray, waves: np.ndarray, k: int, samples: Samples, at: Any, uneven: bool) -> Any:
+    row, start, stop = at
+    r0, r1, r2, r3 = _rows(waves, k, start)
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = quad(0.0, 0.0, 0.0, 0.0)
+    for i in range(0, stop - start, 4):
+        fetch_ahead(samples.pixel, row, start + i)
+        left, right = gather_pairs(images, samples.index, i)
+        if uneven:
+            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
+        w0, w1, w2, w3 = load(waves, r0 + i), load(waves, r1 + i), load(waves, r2 + i), load(waves, r3 + i)
+        a0, a1, a2, a3 = a0 + left * w0, a1 + left * w1, a2 + left * w2, a3 + left * w3
+        b0, b1, b2, b3 = b0 + right * w0, b1 + right * w1, b2 + right * w2, b3 + right * w3
+    return (total(a0), total(a1), total(a2), total(a3)), (total(b0), total(b1), total(b2), total(b3))
 
 
 @lean_kernel
 def gather(coefficients: np.ndarray, maps: np.ndarray, design: Design, samples: Samples) -> None:
     """coefficients[2 n + j] += X'W P m, for m = maps[n, :, j], whose spare pixel must be zero."""
-    waves, uneven, flagged = design.waves, samples.weights.shape[1] > 1, samples.flags.shape[1] > 1
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = span(design, piece, track)
-            scale = _enter(samples, row, start, stop, maps.shape[1] - 1)
+            at = span(design, piece, track)
+            scale = _enter(samples, at[0], at[1], at[2], maps.shape[1] - 1)
             for pair in range(len(maps) if scale else 0):
-                images = maps[pair]
-                for k in range(0, len(waves), 4):
-                    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = quad(0.0, 0.0, 0.0, 0.0)
-                    r0, r1, r2, r3 = _rows(waves, k, start)
-                    for i in range(0, stop - start, 4):
-                        fetch_ahead(samples.pixel, row, start + i)
-                        if flagged:
-                            fetch_ahead(samples.flags, row, start + i)
-                        left, right = gather_pairs(images, samples.index, i)
-                        if uneven:
-                            left, right = left * load(samples.weight, i), right * load(samples.weight, i)
-                        w0, w1, w2, w3 = (
-                            load(waves, r0 + i),
-                            load(waves, r1 + i),
-                            load(waves, r2 + i),
-                            load(waves, r3 + i),
-                        )
-                        a0, a1, a2, a3 = a0 + left * w0, a1 + left * w1, a2 + left * w2, a3 + left * w3
-                        b0, b1, b2, b3 = b0 + right * w0, b1 + right * w1, b2 + right * w2, b3 + right * w3
-                    sums = total(a0), total(a1), total(a2), total(a3)
-                    _credit(coefficients[2 * pair], design, piece, track, k, scale, sums)
-                    sums = total(b0), total(b1), total(b2), total(b3)
-                    _credit(coefficients[2 * pair + 1], design, piece, track, k, scale, sums)
+                for k in range(0, len(design.waves), 4):
+                    if samples.weights.shape[1] > 1:
+                        a, b = _gather_piece(maps[pair], design.waves, k, samples, at, True)
+                    else:
+                        a, b = _gather_piece(maps[pair], design.waves, k, samples, at, False)
+                    _credit(coefficients[2 * pair], design, piece, track, k, scale, a)
+                    _credit(coefficients[2 * pair + 1], design, piece, track, k, scale, b)
 
 
 @lean_kernel
@@ -190,8 +191,6 @@ def normal_sums(
                 _credit(projected, design, piece, track, k, 1.0, _analyse(waves, k, start, stop, weighted))
             for i in range(0, len(values), 4):
                 fetch_ahead(samples.pixel, row, start + i)
-                if samples.flags.shape[1] > 1:
-                    fetch_ahead(samples.flags, row, start + i)
                 fetch_ahead(signal, row, start + i)
                 scatter_pairs(binned, samples.index, i, load(weight, i), load(weighted, i))
 

@@ -58,15 +58,17 @@ def span(design: Design, piece: int, track: int) -> tuple[int, int, int]:
 
 @lean_kernel
 def fill_index(samples: Samples, row: int, start: int, stop: int, spare: int) -> None:
-    """Put in `samples.index` each sample's pixel, or `spare` if it is out of the fit."""
-    index, pixel, last = samples.index, samples.pixel[row, start:stop], np.uint32(spare)
+    """Put in `samples.index` each sample's place in a pair of maps: twice its pixel, or twice `spare` if it is out."""
+    index, pixel, most, last = samples.index, samples.pixel[row, start:stop], np.uint32(spare), np.uint32(2 * spare)
     if samples.flags.shape[1] > 1:
         flags = samples.flags[row, start:stop]
         for i in range(len(pixel)):
-            index[i] = min(np.uint32(pixel[i]), last) if flags[i] == 0 else last
+            index[i] = 2 * min(np.uint32(pixel[i]), most) if flags[i] == 0 else last
+        for i in range(start, stop, 32):
+            fetch_ahead(samples.flags, row, i)
     else:
         for i in range(len(pixel)):
-            index[i] = min(np.uint32(pixel[i]), last)
+            index[i] = 2 * min(np.uint32(pixel[i]), most)
         if samples.flags[row, 0]:
             index[:] = last
     if samples.weights.shape[1] > 1:
@@ -81,7 +83,7 @@ def fill_index(samples: Samples, row: int, start: int, stop: int, spare: int) ->
 @lean_kernel
 def fill_weight(samples: Samples, row: int, start: int, stop: int, spare: int) -> int:
     """After `fill_index`: put in `samples.weight` each sample's weight in the fit. Returns how many are in it."""
-    index, out, count, last = samples.index, samples.weight, 0, np.uint32(spare)
+    index, out, count, last = samples.index, samples.weight, 0, np.uint32(2 * spare)
     if samples.weights.shape[1] > 1:
         weights = samples.weights[row, start:stop]
         for i in range(len(weights)):

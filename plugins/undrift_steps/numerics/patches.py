@@ -32,8 +32,8 @@ def link(parents: np.ndarray, design: Design, samples: Samples, size: int, width
             fill_index(samples, row, start, stop, size)
             node, previous = size + design.base[track, 0] + design.offset[piece, 0], size
             for i in range(stop - start):
-                if index[i] != previous and index[i] != size:
-                    previous = index[i]
+                if index[i] != 2 * previous and index[i] != 2 * size:
+                    previous = index[i] // 2
                     _unite(parents, node, np.int64(previous))
             for k in range(1, width if previous != size else 0):
                 _unite(parents, node, node + k)

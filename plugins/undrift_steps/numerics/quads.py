@@ -85,7 +85,7 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
 
 @intrinsic
 def gather_pairs(_: Any, pairs: Any, indices: Any, first: Any) -> Any:
-    """Both columns of pairs[indices[first : first + 4]], for `pairs` of shape (n, 2) and uint32 indices."""
+    """The elements at indices[first : first + 4], which are uint32, and the elements that follow each."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows = [builder.load(row, align=8) for row in _rows(context, builder, signature, arguments)]
@@ -98,7 +98,7 @@ def gather_pairs(_: Any, pairs: Any, indices: Any, first: Any) -> Any:
 
 @intrinsic
 def scatter_pairs(_: Any, pairs: Any, indices: Any, first: Any, left: Any, right: Any) -> Any:
-    """The transpose of `gather_pairs`: adds to the two columns. An index may repeat."""
+    """The transpose of `gather_pairs`: adds to those elements. An index may repeat."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         for at, row in enumerate(_rows(context, builder, signature, arguments)):
@@ -111,9 +111,9 @@ def scatter_pairs(_: Any, pairs: Any, indices: Any, first: Any, left: Any, right
 
 def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     pairs, indices = (context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1))
-    pairs, wide = builder.bitcast(pairs, _PAIR.as_pointer()), arguments[2].type
+    wide = arguments[2].type
     numbers = [builder.load(builder.gep(indices, [builder.add(arguments[2], wide(at))])) for at in range(4)]
-    return [builder.gep(pairs, [builder.zext(number, wide)]) for number in numbers]
+    return [builder.bitcast(builder.gep(pairs, [builder.zext(number, wide)]), _PAIR.as_pointer()) for number in numbers]
 
 
 @intrinsic

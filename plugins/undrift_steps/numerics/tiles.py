@@ -43,7 +43,8 @@ def scatter_waveforms(
             for i in range(0, stop - start, 16):
                 fetch_ahead(samples.pixel, row, start + i)
             for i in range(stop - start):  # places first, so that the pool's lines are on their way when needed
-                tile = np.uint64(index[i] // np.uint32(TILE)) - np.uint64(first)
+                pixel = index[i] // np.uint32(2)
+                tile = np.uint64(pixel // np.uint32(TILE)) - np.uint64(first)
                 if tile >= np.uint64(len(own)):
                     index[i] = 0
                     continue
@@ -52,7 +53,7 @@ def scatter_waveforms(
                     if used[0] >= len(pool):
                         return False
                     own[tile] = used[0]
-                index[i] = own[tile] * TILE + index[i] % np.uint32(TILE)
+                index[i] = own[tile] * TILE + pixel % np.uint32(TILE)
                 prefetch(pool, np.int64(index[i]) * width)
             for k in range(0, width, 4):
                 for i in range(stop - start):
