@@ -3,6 +3,7 @@
 Files go in FOLDER, by default the system's temporary one. It needs 8 GB of disk, and with --huge 60 GB.
 """
 
+import ctypes
 import multiprocessing
 import os
 import subprocess
@@ -33,6 +34,7 @@ def cost_per_sample(shape, times):
     """(nanoseconds, bytes) of sls_iterative and naive_map. The bytes are the data and the peak beyond them."""
     naive_map(sls_iterative(observation(shape, size=400, legs=4)))  # loads the kernels
     data = observation(shape, **field(shape, times))
+    ctypes.CDLL(None).malloc_trim(0)  # or the steps would reuse, unseen, what the simulation has freed
     Path("/proc/self/clear_refs").write_text("5")  # restarts the peak
     before = status_bytes("VmRSS")
     seconds = best_of(lambda: naive_map(sls_iterative(data)), 3)[1]
@@ -79,7 +81,7 @@ def main(folder, huge):
     print_table(["", "usual size", "ten times the area", "ratio (at most 1.3)"], rows)
 
     shape, path, rows = "4,096 x 4,800", Path(folder, "data.h5"), []
-    cases = [("sls", 10, 2, {}, None), ("sls", 51, 2, {}, 2), ("pacs", 5.2, 16, FAULTS, 0.8)]
+    cases = [("sls", 10, 2, {}, None), ("sls", 26, 4, {}, 2), ("pacs", 5.2, 16, FAULTS, 0.8)]
     for recipe, times, scans, faults, budget in cases if huge else cases[:1]:
         size = apart(write, path, SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)})
         seconds, peak = command(folder, recipe, path, *(["--memory", f"{budget}GB"] if budget else []))

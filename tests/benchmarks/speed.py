@@ -6,7 +6,7 @@ import time
 import numba
 import numpy as np
 from rivals import run_peer
-from timing import SHAPES, best_of, observation, print_machine, print_table, rms
+from timing import SHAPES, best_of, observation, print_machine, print_table, ratio_of, rms
 
 from undrift import Scan, Timelines, workspace
 from undrift_steps import gls_map, naive_map, project, remove_offsets, sls_direct, sls_iterative, true_map
@@ -70,11 +70,11 @@ def against_bare_passes(data):
 
     system = TimelineSystem(data, Model(data, [Term(group_by="detector")]), direct=False)
     vector = np.ones((1, system.size))
-    iteration, passes = best_of(lambda: system.apply(vector), 20)[1], best_of(bare, 20)[1]
-    direct, naive = best_of(lambda: sls_direct(data, group_by="subarray"))[1], best_of(lambda: naive_map(data))[1]
+    iteration = ratio_of(lambda: system.apply(vector), bare)
+    direct = ratio_of(lambda: sls_direct(data, group_by="subarray"), lambda: naive_map(data))
     return {
-        "one iteration / bare scatter + gather (at most 1.5)": f"{iteration / passes:.2f}",
-        "`sls_direct` by sub-array / `naive_map` (at most 4)": f"{direct / naive:.1f}",
+        "one iteration / bare scatter + gather (at most 1.5)": f"{iteration:.2f}",
+        "`sls_direct` by sub-array / `naive_map` (at most 4)": f"{direct:.1f}",
     }
 
 

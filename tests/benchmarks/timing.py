@@ -33,6 +33,11 @@ def best_of(action, repeats=7):
     return result, min(times)
 
 
+def ratio_of(action, other, repeats=15):
+    """The median ratio of their times. They take turns, so that a machine whose speed wanders slows both alike."""
+    return float(np.median([best_of(action, 2)[1] / best_of(other, 2)[1] for _ in range(repeats)]))
+
+
 def rms(difference):
     """Over the observed pixels, with the constant removed."""
     return float(np.nanstd(difference))

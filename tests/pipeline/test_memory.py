@@ -42,14 +42,23 @@ def test_the_direct_solver_goes_strip_by_strip_when_its_sums_do_not_fit(monkeypa
     assert len(passes) > 1
 
 
-def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that_will_do(here):
+@pytest.mark.parametrize("recipe", ["sls", "pacs"])
+def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that_will_do(recipe, here):
     simulate(detectors=64, size=400, legs=6).save("data.h5")
-    command = ["run", "pacs", "data.h5", "--set", "project.pixel_size=2", "--memory"]
+    command = ["run", recipe, "data.h5", "--set", "project.pixel_size=2", "--memory"]
     output = cli(*command, LIBRARY_BYTES + 20_000_000, status=1)
     assert "A map of " in output
     assert [path.name[:7] for path in Path("out/steps").iterdir()] == ["01-read"]
     cli(*command, re.search(r"Give --memory (\w+) or more", output)[1])
-    assert Path("out/report.html").exists()
+    assert Path("out/map.fits").exists()
+
+
+def test_a_recipe_needs_no_room_for_steps_that_it_lacks(here):
+    simulate(detectors=64, size=400, legs=6).save("data.h5")
+    options = ["data.h5", "--set", "project.pixel_size=1", "--memory", LIBRARY_BYTES + 20_000_000]
+    outputs = [cli("run", recipe, *options, "-o", recipe, status=1) for recipe in ("sls", "pacs")]
+    short, full = (int(re.search(r"Give --memory (\d+)MB", output)[1]) for output in outputs)
+    assert short < full - 20
 
 
 @pytest.mark.parametrize(("text", "size"), [("2GB", 2e9), ("500 mb", 5e8), ("1.5GiB", 1.5 * 2**30), ("3G", 3e9)])

@@ -1,12 +1,12 @@
 """Passes over timelines that many steps make."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from undrift import Block, Grid, Scan, SkyMap, Timelines, UndriftError, workspace
+from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError, workspace
 from undrift.execution.workspace import BYTES_PER_BLOCK_SAMPLE
 from undrift.products.flags import BAD
 from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
@@ -14,6 +14,11 @@ from undrift_steps.numerics.compiled import aligned_zeros
 
 WORKING_BYTES = 3e7
 """What a solver or the report may use beside its maps, whatever their size."""
+_MOST_MAPS = (  # what steps ask of `require_maps`, the largest first
+    ({"gls_map"}, (7, 21)),
+    ({"mask_sources", "deglitch", "fix_jumps"}, (4, 16)),
+    ({"sls_direct", "sls_iterative", "report"}, (4, 12)),
+)
 
 
 def grid_of(data: Timelines) -> Grid:
@@ -23,10 +28,11 @@ def grid_of(data: Timelines) -> Grid:
     return data.grid
 
 
-def kernel_bytes(data: Timelines) -> int:
-    """The memory for each sample of a pass that only hands a block's signal, pixels, flags and weights to a kernel."""
+def kernel_bytes(data: Timelines, arrays: Sequence[str] = ("signal", "pixel")) -> int:
+    """The memory for each sample of a pass that only hands a kernel these arrays of a block, its flags and weights."""
     uneven = any(scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1 for scan in data.scans)
-    return 18 + 24 * uneven
+    stored = ([getattr(scan, name) for name in (*arrays, "flags")] for scan in data.scans)
+    return 4 + 24 * uneven + max(sum(x.dtype.itemsize for x in own if isinstance(x, Rows)) for own in stored)
 
 
 def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> float:
@@ -38,8 +44,10 @@ def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> 
 
 
 def require_room_to_finish(data: Timelines, grid: Grid) -> None:
-    """Refuse now a budget that a later step would: this is the most that any asks for, at its defaults."""
-    require_maps(grid, per_thread=7, shared=21, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
+    """Refuse now a budget that a later step of the recipe would, at its defaults."""
+    ahead = set(workspace().steps_ahead)
+    maps = next((counts for steps, counts in _MOST_MAPS if ahead & steps), (4, 8))
+    require_maps(grid, *maps, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
 
 
 def bin_moments(

@@ -26,6 +26,7 @@ class TimelineSystem:
 
     def __init__(self, data: Timelines, model: Model, direct: bool) -> None:
         self.timelines, self.model, self.grid = data, model, grid_of(data)
+        self._bytes = kernel_bytes(data, ["pixel"])
         self._declared = 8 * model.size * (workspace().threads * (_LANES + model.first_width) + 40)
         declared = require_maps(self.grid, per_thread=_LANES, shared=12, extra=self._declared)
         self._binned = BinnedWaveforms(model, self.grid.size, data.size, declared) if direct else None
@@ -67,7 +68,7 @@ class TimelineSystem:
         return self._sum((2 * len(maps), self.model.size), add)
 
     def _sum(self, shape: tuple[int, ...], add: Callable[[np.ndarray, Block], None]) -> np.ndarray:
-        return self.timelines.accumulate(lambda: np.zeros(shape), add, sample_bytes=kernel_bytes(self.timelines))
+        return self.timelines.accumulate(lambda: np.zeros(shape), add, sample_bytes=self._bytes)
 
     def maps_of(self, vectors: np.ndarray) -> Iterator[np.ndarray]:
         """The flat naive map of each of some drifts."""
