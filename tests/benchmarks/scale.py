@@ -18,6 +18,8 @@ import undrift
 from undrift_steps import naive_map, project, simulate, sls_iterative
 
 FAULTS = {"knee": 1, "common_knee": 1, "glitches": 0.0005, "jumps": 0.1, "dead": 0.01, "sources": 30}
+# The recipe, the field's area over the usual one, the scans, the faults, and the budget in GB.
+CASES = [("sls", 10, 2, {}, None), ("sls", 26, 4, {}, 2), ("pacs", 3, 32, FAULTS, 0.9)]
 
 
 def status_bytes(name):
@@ -71,6 +73,20 @@ def command(folder, recipe, path, *options):
         return time.perf_counter() - start, usage.ru_maxrss * 1024
 
 
+def run_case(path, recipe, times, scans, faults, budget):
+    shape = "4,096 x 4,800"
+    size = apart(write, path, SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)})
+    options = ["--memory", f"{budget}GB"] if budget else []
+    runs = [command(path.parent, recipe, path, *options) for _ in range(1 if budget else 3)]
+    seconds, peak = min(runs)
+    if not budget:
+        alone = apart(solver_alone, path)
+        ratios = ", ".join(f"{run[0] / alone:.1f}" for run in runs)
+        print(f"The recipe's runs take {ratios} times sls_iterative alone, {alone:.1f} s (at most 4).\n", flush=True)
+    row = [f"`{recipe}`", f"{size:.1e}", f"{path.stat().st_size / 1e9:.1f} GB", f"{budget} GB" if budget else "default"]
+    return [*row, f"{peak / 1e9:.2f} GB", f"{seconds:.0f} s"]
+
+
 def main(folder, huge):
     print_machine()
     rows = []
@@ -80,16 +96,8 @@ def main(folder, huge):
             rows.append([f"{shape}, {what} a sample", f"{one:.1f}", f"{ten:.1f}", f"{ten / one:.2f}"])
     print_table(["", "usual size", "ten times the area", "ratio (at most 1.3)"], rows)
 
-    shape, path, rows = "4,096 x 4,800", Path(folder, "data.h5"), []
-    cases = [("sls", 10, 2, {}, None), ("sls", 26, 4, {}, 2), ("pacs", 5.2, 16, FAULTS, 0.8)]
-    for recipe, times, scans, faults, budget in cases if huge else cases[:1]:
-        size = apart(write, path, SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)})
-        seconds, peak = command(folder, recipe, path, *(["--memory", f"{budget}GB"] if budget else []))
-        rows.append([f"`{recipe}`", f"{size:.1e}", f"{path.stat().st_size / 1e9:.1f} GB"])
-        rows[-1] += [f"{budget} GB" if budget else "default", f"{peak / 1e9:.2f} GB", f"{seconds:.1f} s"]
-        if not budget:
-            alone = apart(solver_alone, path)
-            print(f"The recipe takes {seconds / alone:.1f} times sls_iterative alone, {alone:.1f} s (at most 4).\n")
+    path = Path(folder, "data.h5")
+    rows = [run_case(path, *case) for case in (CASES if huge else CASES[:1])]
     print_table(["recipe", "samples", "input file", "budget", "peak memory", "time"], rows)
 
 
