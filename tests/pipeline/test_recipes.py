@@ -76,6 +76,7 @@ def test_all_faults_are_told_together_with_their_lines_before_any_step_runs(here
         ("steps:\n- step: simulate\n  size: .nan", "size cannot be nan"),
         ("steps: !!python/object/apply:os.mkdir [made]", "the tag !!python/object/apply:os.mkdir is refused"),
         ("steps:\n\t- step: simulate", "r.yaml:2: this is not valid YAML: this line has a tab"),
+        ("description:\xa0one\nsteps: []", "Line 1 has a no-break space"),
         ("steps: " + "[" * 5000 + "]" * 5000, "nested more than 32 deep"),
         ("steps: &loop [*loop]", "aliases expand"),
         ("a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n" for n in range(12)), "aliases expand"),
@@ -83,7 +84,7 @@ def test_all_faults_are_told_together_with_their_lines_before_any_step_runs(here
         ("", "a recipe has the key 'steps:'"),
         ("steps: []", "one or more"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_wrong_recipes(text, message, here):
     write("r.yaml", text)

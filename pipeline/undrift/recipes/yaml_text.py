@@ -68,8 +68,9 @@ def parse(text: str, source: str, faults: list[str], lines: bool = True, any_tag
         problem = " ".join(filter(None, (error.context, error.problem)))
         if "\t" in line:
             problem = "this line has a tab, which YAML does not allow here. Use spaces"
-        elif "\xa0" in line:
-            problem = "this line has a no-break space, as text copied from a web page often has. Use plain spaces"
+        elif spaced := re.search("(?m)^[^#\n]*\xa0", text):
+            number = text.count("\n", 0, spaced.end()) + 1
+            problem += f". Line {number} has a no-break space, as text from a web page often has. Use plain spaces"
         raise UsageError(f"{place(mark) if mark else source}: this is not valid YAML: {problem}.") from None
     except yaml.YAMLError as error:
         raise UsageError(f"{source} is not a text file in YAML: {str(error).splitlines()[0]}.") from None

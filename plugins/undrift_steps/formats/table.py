@@ -61,6 +61,8 @@ def read_table(
         try:
             for columns, units in layout.pieces(path):
                 labels = columns[scan.lower()] if scan else np.zeros(len(columns[signal[0].lower()]))
+                if blank := np.count_nonzero(labels == "" if labels.dtype.kind == "U" else labels != labels):
+                    raise UndriftError(f"{path}: the column '{scan}' is empty in {blank} rows. Give each its scan.")
                 for label in labels[np.sort(np.unique(labels, return_index=True)[1])]:
                     rows = {name: values[labels == label] for name, values in columns.items()} if scan else columns
                     scans[label if scan else path.parent].append(layout.stretch(path, rows, units, spool))

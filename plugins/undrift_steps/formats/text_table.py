@@ -98,10 +98,8 @@ def _to_numbers(
         name: ["nan" if cell.lower() in _MISSING else cell.translate(tidy) for cell in column]
         for name, column in cells.items()
     }
-    textual = {
-        name for name in labels if name in texts and not any(n.fullmatch(texts[name][0]) for n in _NUMBERS.values())
-    }
-    textual -= {name for name in textual if texts[name][0] == "nan"}
+    firsts = {name: next((cell for cell in texts[name] if cell != "nan"), "0") for name in labels if name in texts}
+    textual = {name for name, cell in firsts.items() if not any(n.fullmatch(cell) for n in _NUMBERS.values())}
     columns = {name: np.array(cells[name]) for name in textual}
     texts = {name: column for name, column in texts.items() if name not in textual}
     if decimal != ",":

@@ -61,6 +61,13 @@ def test_unclear_tables_are_refused_with_the_cause(text, message, tmp_path):
         read_table(paths=tmp_path)
 
 
+@pytest.mark.parametrize("label", ["7", "north"])
+def test_rows_without_a_scan_are_refused(label, tmp_path):
+    (tmp_path / "scan.csv").write_text(f"ra,dec,signal,scan\n10,5,1,\n11,5,2,{label}\n")
+    with pytest.raises(UndriftError, match="'scan' is empty in 1 rows"):
+        read_table(paths=tmp_path, scan="scan")
+
+
 def test_a_table_past_the_size_limit_is_refused_at_once(tmp_path):
     with (tmp_path / "scan.csv").open("wb") as file:
         file.truncate(text_table.MAX_BYTES + 1)
