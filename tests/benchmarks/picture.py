@@ -20,4 +20,4 @@ for position, (title, sky) in enumerate(maps.items(), 121):
     axes.set_title(title)
     axes.images[0].colorbar.set_ticks([-2, 0, 2, 5, 10, 20], labels=["-2", "0", "2", "5", "10", "20"])
     axes.images[0].colorbar.minorticks_off()
-figure.savefig(sys.argv[1], dpi=90, metadata={"Software": None})
+figure.savefig(sys.argv[1], dpi=90, bbox_inches="tight", metadata={"Software": None})

@@ -13,6 +13,7 @@ from support.simulated import observe
 from undrift.execution.workspace import LIBRARY_BYTES
 from undrift.products.rows import RawFile
 from undrift_steps import simulate, sls_direct
+from undrift_steps.drift import normal_matrix
 from undrift_steps.drift.projection import Projection
 
 
@@ -33,13 +34,17 @@ def test_streamed_data_give_the_map_of_data_in_memory(here, monkeypatch):
     assert np.nanmax(abs(found.image - expected.image) / expected.error) < 0.01
 
 
-def test_the_direct_solver_goes_strip_by_strip_when_its_sums_do_not_fit(monkeypatch):
+@pytest.mark.parametrize(("most_strips", "method"), [(20, "direct"), (1, "iterative")])
+def test_the_direct_solver_goes_strip_by_strip_or_iterates_when_its_sums_do_not_fit(most_strips, method, monkeypatch):
     data = observe(instrument="pacs_blue", pixel_size=3.2, size=800, legs=8, detectors=200)
     expected = flat(sls_direct(data, group_by="subarray"))
     passes = counted(monkeypatch, Projection, "visit_all")
+    monkeypatch.setattr(normal_matrix, "_MOST_STRIPS", most_strips)
     with undrift.resources(memory=LIBRARY_BYTES + 80_000_000, threads=2):
-        np.testing.assert_allclose(flat(sls_direct(data, group_by="subarray")), expected, rtol=0, atol=1e-3)
-    assert len(passes) > 1
+        found = sls_direct(data, group_by="subarray")
+    np.testing.assert_allclose(flat(found), expected, rtol=0, atol=1e-3)
+    assert found.drifts[-1].method == method
+    assert (len(passes) > 1) == (method == "direct")
 
 
 @pytest.mark.parametrize("recipe", ["sls", "pacs"])

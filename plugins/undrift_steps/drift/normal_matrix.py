@@ -15,6 +15,7 @@ from undrift_steps.numerics.drift_layout import Design, Samples
 from undrift_steps.numerics.tiles import TILE, scatter_waveforms, unpack_tiles
 
 REMEDY = "Use sls_iterative, which gives the same estimate at any size."
+_MOST_STRIPS = 20  # each is a pass over the data; iterating takes about as many
 
 
 @dataclass
@@ -73,8 +74,11 @@ class BinnedWaveforms:
 
     def products(
         self, inverse_weight: np.ndarray, image: np.ndarray, add_all: Callable[[], object]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """B'(P'WP)^-1 B and B' image, once every block has been added. `add_all` adds them all again."""
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """B'(P'WP)^-1 B and B' image, once every block has been added. `add_all` adds them all again.
+
+        None if that would take too many passes.
+        """
         root, image = (np.pad(x, (0, self._tile_count * TILE - len(x))) for x in (np.sqrt(inverse_weight), image))
         sums = np.zeros((self.size + 2, self.size + 1))
         while True:
@@ -85,6 +89,8 @@ class BinnedWaveforms:
                 sums += self._multiply(root[start * TILE :], image[start * TILE :])
                 start += length
             self._tiles.clear()
+            if length * _MOST_STRIPS < self._tile_count - start:
+                return None
             self._strip, self._overflowed = range(start, min(start + length, self._tile_count)), False
             if not self._strip:
                 return sums[:-2, :-1], sums[-1, :-1]

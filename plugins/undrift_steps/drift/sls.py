@@ -48,7 +48,11 @@ def sls_direct(
     """
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
     system = TimelineSystem(data, Model(data, [term, *(also or ())]), direct=True)
-    return _subtract(system, DirectSolver(system).solve(system.data, weak_modes == "settle", prior), "direct")
+    if not system.has_matrix:
+        note("The matrix would take too many passes in this memory, so the same estimate was found by iterating.")
+    solver = DirectSolver(system) if system.has_matrix else IterativeSolver(system, 1e-9, 2000)
+    solution = solver.solve(system.data, weak_modes == "settle", prior)
+    return _subtract(system, solution, "direct" if system.has_matrix else "iterative")
 
 
 @step

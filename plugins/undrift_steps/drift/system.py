@@ -35,11 +35,11 @@ class TimelineSystem:
         self.pixels = int(np.count_nonzero(sums.weight))
         inverse_weight = np.divide(1, sums.weight, out=np.zeros(self.grid.size), where=sums.weight > 0)
         self.naive, self._inverse_weight = sums.binned * inverse_weight, _paired(inverse_weight)
+        products = None
         if self._binned:
-            again = partial(sums.visit_all, self._binned.add)
-            self._through_sky, gathered = self._binned.products(inverse_weight, self.naive, again)
-        else:
-            gathered = self._gather(_paired(self.naive)[None])[0]
+            products = self._binned.products(inverse_weight, self.naive, partial(sums.visit_all, self._binned.add))
+        self.has_matrix = products is not None
+        self._through_sky, gathered = products or (np.empty(0), self._gather(_paired(self.naive)[None])[0])
         rhs, baseline = self.whitening.coordinates(np.array([sums.projected - gathered, sums.projected]))
         self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count, baseline)
         kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
