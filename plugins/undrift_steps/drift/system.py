@@ -39,7 +39,10 @@ class TimelineSystem:
         if self._binned:
             products = self._binned.products(inverse_weight, self.naive, partial(sums.visit_all, self._binned.add))
         self.has_matrix = products is not None
-        self._through_sky, gathered = products or (np.empty(0), self._gather(_paired(self.naive)[None])[0])
+        if products:
+            self._through_sky, gathered = products
+        else:
+            gathered = self._gather(_paired(self.naive)[None])[0]
         rhs, baseline = self.whitening.coordinates(np.array([sums.projected - gathered, sums.projected]))
         self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count, baseline)
         kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
