@@ -65,3 +65,12 @@ def test_products_describe_themselves_and_a_map_plots_on_sky_axes():
     axes = sky.plot(figure=Figure())
     assert [axis.get_axislabel() for axis in axes.coords] == ["Right ascension", "Declination"]
     assert axes.images[0].get_array().shape == sky.grid.shape
+
+
+def test_a_log_hears_of_long_work_and_of_iterations(here, monkeypatch):
+    monkeypatch.setattr("undrift.cli.display._HEARTBEAT", -1)
+    steps = "{step: simulate, size: 300, detectors: 32}, {step: project}, {step: sls_iterative}, {step: gls_map}"
+    (here / "long.yaml").write_text(f"steps: [{steps}]")
+    output = cli("run", "long.yaml")
+    for words in ("sls_iterative, subtracting: 100%", "sls_iterative, iterating: 2", "gls_map, iterating: 2"):
+        assert words in output

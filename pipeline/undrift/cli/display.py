@@ -86,10 +86,11 @@ class Watcher:
             nonlocal done
             with lock:
                 done, now = done + amount, time.monotonic()
-                self.bars.update(bar, completed=done, visible=now - start > _LONG)
-                if not self.console.is_terminal and total and now - max(self.spoke, start) > _HEARTBEAT:
+                text = f"  {label}" if total else f"  {label}: {done:.0f}"
+                self.bars.update(bar, completed=done, description=text, visible=now - start > _LONG)
+                if not self.console.is_terminal and now - max(self.spoke, start) > _HEARTBEAT:
                     self.spoke = now
-                    say(f"  {self.step}, {label}: {done / total:.0%}", stderr=True)
+                    say(f"  {self.step}, {label}: {f'{done / total:.0%}' if total else round(done)}", stderr=True)
 
         try:
             yield advance

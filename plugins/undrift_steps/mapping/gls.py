@@ -42,9 +42,10 @@ def gls_map(
     rhs = system.right_hand_side(lambda block: block.signal - scan_map(start, block.pixel))
     state = Iterate(0.0 * rhs, rhs)
     goal, path = max(tolerance * state.norm, 1e-14 * np.linalg.norm(system.weight * start)), []
-    with workspace().progress("iterating", None):
+    with workspace().progress("iterating", None) as advance:
 
         def done(state: Iterate) -> bool:
+            advance(1 if path else 0)
             path.append(state.norm)
             return path[-1] <= goal or len(state.alphas) >= max_iterations
 
