@@ -41,7 +41,8 @@ def gls_map(
     system = GlsSystem(data, np.float32 if tolerance >= _SINGLE_PRECISION else np.float64)
     rhs = system.right_hand_side(lambda block: block.signal - scan_map(start, block.pixel))
     state = Iterate(0.0 * rhs, rhs)
-    goal, path = max(tolerance * state.norm, 1e-14 * np.linalg.norm(system.weight * start)), []
+    goal = max(tolerance * state.norm, 1e-14 * np.linalg.norm(system.weight * start))
+    path: list[float] = []
     with workspace().progress("iterating", None) as advance:
 
         def done(state: Iterate) -> bool:
