@@ -1,6 +1,6 @@
 """Time and memory as the data grow: python tests/benchmarks/scale.py [FOLDER] [--huge]
 
-Files go in FOLDER, by default the system's temporary one. It needs 8 GB of disk, and with --huge 60 GB.
+Files go in FOLDER, by default the system's temporary one. It needs 8 GB of disk, and with --huge 35 GB.
 """
 
 import ctypes
@@ -19,7 +19,7 @@ from undrift_steps import naive_map, project, simulate, sls_iterative
 
 FAULTS = {"knee": 1, "common_knee": 1, "glitches": 0.0005, "jumps": 0.1, "dead": 0.01, "sources": 30}
 # The recipe, the field's area over the usual one, the scans, the faults, and the budget in GB.
-CASES = [("sls", 10, 2, {}, None), ("sls", 26, 4, {}, 2), ("pacs", 3, 32, FAULTS, 0.9)]
+CASES = [("sls", 10, 2, {}, None), ("sls", 26, 4, {}, 2), ("pacs", 1, 12, FAULTS, 0.59)]
 
 
 def status_bytes(name):
@@ -44,9 +44,12 @@ def cost_per_sample(shape, times):
     return 1e9 * seconds / data.size, (held + status_bytes("VmHWM") - before) / data.size
 
 
-def write(path, settings):
+def write(path, settings, cubes):
     with undrift.resources(memory="4GB", scratch=path.parent):
         data = simulate(**settings)
+        if cubes:  # RA and Dec for every sample, as PACS frames may have them
+            data = data.rewrite(lambda block: dict(zip(("ra", "dec"), block.coordinates(), strict=True)))
+            data = data.replace(scans=[scan.replace(boresight=None) for scan in data.scans])
         data.replace(meta=data.meta | {"true_sky": None, "pixel_size": 3.2}).save(path)
     return data.size
 
@@ -75,7 +78,8 @@ def command(folder, recipe, path, *options):
 
 def run_case(path, recipe, times, scans, faults, budget):
     shape = "4,096 x 4,800"
-    size = apart(write, path, SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)})
+    settings = SHAPES[shape] | field(shape, times) | faults | {"angles": [90, 0] * (scans // 2)}
+    size = apart(write, path, settings, recipe == "pacs")
     options = ["--memory", f"{budget}GB"] if budget else []
     runs = [command(path.parent, recipe, path, *options) for _ in range(1 if budget else 3)]
     seconds, peak = min(runs)
