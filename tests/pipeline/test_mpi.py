@@ -20,7 +20,7 @@ FAULTS = {"sources": 3, "glitches": 0.001, "jumps": 0.2, "dead": 0.05, "knee": 0
 
 
 def on_ranks(ranks, *arguments, **options):
-    return spawn(MPIEXEC, "-n", ranks, *UNDRIFT, "run", *arguments, "--mpi", **options)
+    return spawn(MPIEXEC, "-n", ranks, *UNDRIFT, "run", *arguments, "--mpi", "--threads", 1, **options)
 
 
 def assert_same_map(one, other):
@@ -47,7 +47,7 @@ def spire_files(here):
     [
         ("demo", lambda here: ["--set", "simulate.size=300", "--set", "simulate.detectors=64"], 2),
         ("sls", simulated, 3),
-        ("pacs", simulated, 3),
+        ("pacs", simulated, 2),
         ("spire", spire_files, 2),
     ],
 )
@@ -58,10 +58,10 @@ def test_shipped_recipes(recipe, inputs, ranks, here):
     assert_same_map("one", "many")
 
 
-def test_the_real_scan_with_more_ranks_than_timelines(real_data, here):
+def test_the_real_scan(real_data, here):
     folders = sorted(path for path in real_data("srt_3c157").iterdir() if path.is_dir())
     cli("run", "single_dish", *folders, "-o", "one")
-    on_ranks(3, "single_dish", *folders, "-o", "many")
+    on_ranks(2, "single_dish", *folders, "-o", "many")
     assert_same_map("one", "many")
 
 

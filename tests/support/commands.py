@@ -24,7 +24,7 @@ def spawn(*command, status=0, env=None, **options):
     """The output of a process, which must end with `status`."""
     done = subprocess.run(
         list(map(str, command)),
-        env=os.environ | SHARED_MEMORY_MPI | (env or {}),
+        env=os.environ | SHARED_MEMORY_MPI | {"OPENBLAS_NUM_THREADS": "1"} | (env or {}),
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
