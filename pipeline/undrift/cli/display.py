@@ -86,11 +86,12 @@ class Watcher:
             nonlocal done
             with lock:
                 done, now = done + amount, time.monotonic()
-                text = f"  {label}" if total else f"  {label}: {done:.0f}"
+                figure = f"{done / total:.0%}" if total else f"{done:.0f}"
+                text = f"  {label}" if total else f"  {label}: {figure}"
                 self.bars.update(bar, completed=done, description=text, visible=now - start > _LONG)
                 if not self.console.is_terminal and now - max(self.spoke, start) > _HEARTBEAT:
                     self.spoke = now
-                    say(f"  {self.step}, {label}: {f'{done / total:.0%}' if total else round(done)}", stderr=True)
+                    say(f"  {self.step}, {label}: {figure}", stderr=True)
 
         try:
             yield advance
