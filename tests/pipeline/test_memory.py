@@ -47,15 +47,15 @@ def test_the_direct_solver_goes_strip_by_strip_or_iterates_when_its_sums_do_not_
     assert (len(passes) > 1) == (method == "direct")
 
 
-@pytest.mark.parametrize("recipe", ["sls", "pacs"])
-def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that_will_do(recipe, here):
+@pytest.mark.parametrize(("recipe", "last"), [("sls", "map.fits"), ("pacs", "report.html")])
+def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that_will_do(recipe, last, here):
     simulate(detectors=64, size=400, legs=6).save("data.h5")
     command = ["run", recipe, "data.h5", "--set", "project.pixel_size=2", "--memory"]
     output = cli(*command, LIBRARY_BYTES + 20_000_000, status=1)
     assert "A map of " in output
     assert [path.name[:7] for path in Path("out/steps").iterdir()] == ["01-read"]
     cli(*command, re.search(r"Give --memory (\w+) or more", output)[1])
-    assert Path("out/map.fits").exists()
+    assert Path("out", last).exists()
 
 
 def test_a_recipe_needs_no_room_for_steps_that_it_lacks(here):
