@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,14 +12,14 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def real_data():
+def real_data(pytestconfig):
     """Finds a file or folder of the outside test data by its relative path."""
     root = os.environ.get("UNDRIFT_TEST_DATA")
     if not root:
         pytest.skip("UNDRIFT_TEST_DATA is not set, so the real data cannot be found")
 
     def find(name):
-        path = Path(root).resolve() / name
+        path = (pytestconfig.invocation_params.dir / root / name).resolve()  # tests change the working folder
         assert path.exists(), f"UNDRIFT_TEST_DATA is set, but {path} is missing"
         return path
 
