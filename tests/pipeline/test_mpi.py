@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from astropy.io import fits
 
 from support.commands import UNDRIFT, cli, spawn
@@ -21,6 +22,14 @@ FAULTS = {"sources": 3, "glitches": 0.001, "jumps": 0.2, "dead": 0.05, "knee": 0
 
 def on_ranks(ranks, *arguments, **options):
     return spawn(MPIEXEC, "-n", ranks, *UNDRIFT, "run", *arguments, "--mpi", "--threads", 1, **options)
+
+
+def alone(recipe, *arguments):
+    """The recipe in one process, into 'one', without the seconds that its report takes."""
+    document = yaml.safe_load(cli("recipes", recipe))
+    document["steps"] = [step for step in document["steps"] if step["step"] != "report"]
+    write("alone.yaml", yaml.safe_dump(document))
+    cli("run", "alone.yaml", *arguments, "-o", "one")
 
 
 def assert_same_map(one, other):
@@ -53,14 +62,14 @@ def spire_files(here):
 )
 def test_shipped_recipes(recipe, inputs, ranks, here):
     arguments = [recipe, *inputs(here)]
-    cli("run", *arguments, "-o", "one")
+    alone(*arguments)
     assert on_ranks(ranks, *arguments, "-o", "many").count("wrote many/map.fits") == 1
     assert_same_map("one", "many")
 
 
 def test_the_real_scan(real_data, here):
     folders = sorted(path for path in real_data("srt_3c157").iterdir() if path.is_dir())
-    cli("run", "single_dish", *folders, "-o", "one")
+    alone("single_dish", *folders)
     on_ranks(2, "single_dish", *folders, "-o", "many")
     assert_same_map("one", "many")
 

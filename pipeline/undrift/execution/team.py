@@ -1,6 +1,7 @@
 """The processes that share a run: one, or the ranks of an MPI job."""
 
 import os
+import time
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
@@ -69,11 +70,18 @@ class Team:
         from mpi4py import MPI
 
         news = np.array([reason is not None or value is not None])
-        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, news, MPI.LOR))
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, news, MPI.LOR), patient=True)
         return self._communicator.allgather((reason, value)) if news[0] else [(None, None)] * self.size
 
 
-def _wait(request: Any) -> None:
-    """MPI's own wait spins, and so takes the core from a rank or thread that still has work."""
+def _wait(request: Any, patient: bool = False) -> None:
+    """MPI's own wait spins, and so takes the core from a rank or thread that still has work.
+
+    A `patient` wait for a slower rank sleeps. One for a large array must not: it moves only while it is tested.
+    """
+    start = time.monotonic()
     while not request.Test():
-        os.sched_yield()
+        if patient and (waited := time.monotonic() - start) > 0.005:
+            time.sleep(min(waited / 50, 0.01))
+        else:
+            os.sched_yield()

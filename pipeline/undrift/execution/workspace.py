@@ -59,7 +59,7 @@ class Workspace:
     """`with progress(label, total) as advance:` shows a bar; call `advance(amount)` as the work goes on."""
     before_writing: Callable[[Any], None] = lambda timelines: None
     """Told of timelines before arrays are made for them, so that a run can check its disk."""
-    steps_ahead: tuple[str, ...] = ()
+    steps_ahead: tuple[Any, ...] = ()
     """The steps that a run has yet to do, so that one can refuse early what a later one would."""
     _held: "weakref.WeakValueDictionary[int, Any]" = field(default_factory=weakref.WeakValueDictionary)
     _lock: threading.Lock = field(default_factory=threading.Lock)

@@ -105,7 +105,7 @@ class Run(Mapping[str, Any]):
                 space.before_writing = self._check_disk
             for number, task in enumerate(self._recipe.tasks):
                 rest = self._recipe.tasks[number + 1 :]
-                space.steps_ahead = tuple(later.step.name for later in rest if later.step)
+                space.steps_ahead = tuple(later.step for later in rest if later.step)
                 self._do(task)
                 needed = {source for later in rest for source in later.sources}
                 self._live = {name: product for name, product in self._live.items() if name in needed or not folder}

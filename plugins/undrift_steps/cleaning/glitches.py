@@ -7,8 +7,9 @@ from pydantic import Field
 from scipy import ndimage
 
 from undrift import Block, Flag, Timelines, note, step, workspace
-from undrift_steps.cleaning.robust_sky import RobustSky
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.common.passes import grid_of, with_flag
+from undrift_steps.common.room import holds
 from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
@@ -18,6 +19,7 @@ _SUSPECT = 1 << 14  # a flag bit that only this step's first pass sets
 
 
 @step
+@holds(ROBUST_MAPS)
 def deglitch(
     data: Timelines,
     *,

@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, Timelines, note, step
-from undrift_steps.cleaning.robust_sky import RobustSky
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.common.passes import with_flag
+from undrift_steps.common.room import holds
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
 
@@ -17,6 +18,7 @@ _NEAR = 3
 
 
 @step
+@holds(ROBUST_MAPS)
 def fix_jumps(
     data: Timelines,
     *,

@@ -4,12 +4,14 @@ import numpy as np
 
 from undrift import Block, Timelines
 from undrift.products.flags import BAD
-from undrift_steps.common.passes import bin_moments, grid_of, require_maps
+from undrift_steps.common.passes import bin_moments, grid_of
+from undrift_steps.common.room import Maps
 from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.neighbours import neighbours_median, steepest_step
 from undrift_steps.numerics.outliers import add_robust
 
+ROBUST_MAPS = Maps(per_thread=4, shared=16)
 _ROUNDS = 4
 _ROUGH = 9  # times the usual variance
 _MAJORITY = 3  # samples
@@ -20,7 +22,7 @@ class RobustSky:
 
     def __init__(self, data: Timelines) -> None:
         grid = grid_of(data)
-        require_maps(grid, per_thread=4, shared=16)
+        ROBUST_MAPS.require(grid)
         moments = bin_moments(data)
         self.count, weight = moments[:, COUNT].copy(), np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
         sky, variance = _first_guess(moments, grid.shape)

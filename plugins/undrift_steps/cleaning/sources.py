@@ -9,14 +9,17 @@ from scipy import ndimage
 
 from undrift import Flag, Grid, InputPath, Timelines, note, step, warn
 from undrift_steps.common.images import Circle, inside, map_positions, read_image
-from undrift_steps.common.passes import bin_moments, grid_of, require_maps, with_flag
+from undrift_steps.common.passes import bin_moments, grid_of, with_flag
+from undrift_steps.common.room import Maps, holds
 from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.neighbours import steepest_step
 
 _MOST_MASKED = 0.1  # of the observed pixels, before growing; the fit needs the rest
+_MAPS = Maps(per_thread=4, shared=16)
 
 
 @step
+@holds(_MAPS)
 def mask_sources(
     data: Timelines,
     *,
@@ -38,7 +41,7 @@ def mask_sources(
     refines the fit, and gls_map leaves no crosses around them. Masks add to those set before.
     """
     grid = grid_of(data)
-    require_maps(grid, per_thread=4, shared=16)
+    _MAPS.require(grid)
     moments, masked = bin_moments(data), np.zeros(grid.shape, bool)
     image = mean_of(moments).reshape(grid.shape)
     if automatic := threshold is None and mask is None and circles is None:

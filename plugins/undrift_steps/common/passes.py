@@ -6,19 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError, workspace
+from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError
 from undrift.execution.workspace import BYTES_PER_BLOCK_SAMPLE
 from undrift.products.flags import BAD
+from undrift_steps.common.room import BINNING_MAPS
 from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
 from undrift_steps.numerics.compiled import aligned_zeros
-
-WORKING_BYTES = 3e7
-"""What a solver or the report may use beside its maps, whatever their size."""
-_MOST_MAPS = (  # what steps ask of `require_maps`, the largest first
-    ({"gls_map"}, (7, 21)),
-    ({"mask_sources", "deglitch", "fix_jumps"}, (4, 16)),
-    ({"sls_direct", "sls_iterative", "report"}, (4, 12)),
-)
 
 
 def grid_of(data: Timelines) -> Grid:
@@ -35,33 +28,20 @@ def kernel_bytes(data: Timelines, arrays: Sequence[str] = ("signal", "pixel")) -
     return 4 + 24 * uneven + max(sum(x.dtype.itemsize for x in own if isinstance(x, Rows)) for own in stored)
 
 
-def require_maps(grid: Grid, per_thread: int, shared: int, extra: float = 0) -> float:
-    """Make room for so many float64 maps for each thread, so many more in all, and `extra` bytes. Returns the sum."""
-    count = per_thread * workspace().threads + shared
-    what = f"A map of {grid.shape[0]} x {grid.shape[1]} pixels"
-    workspace().require(size := 8 * count * grid.size + extra, what, "Larger pixels need less.")
-    return size
-
-
-def require_room_to_finish(data: Timelines, grid: Grid) -> None:
-    """Refuse now a budget that a later step of the recipe would, at its defaults."""
-    ahead = set(workspace().steps_ahead)
-    maps = next((counts for steps, counts in _MOST_MAPS if ahead & steps), (4, 8))
-    require_maps(grid, *maps, extra=WORKING_BYTES + 160 * sum(scan.shape[1] for scan in data.scans))
-
-
 def bin_moments(
     data: Timelines,
     signal: Callable[[Block], np.ndarray] | None = None,
     flags: Callable[[Block], np.ndarray] = lambda block: block.flags,
+    exclude: int = BAD,
     need: bool = True,
 ) -> np.ndarray:
     """The sums of `add_moments` over all samples, (pixels, 4). If they `need` to have any, none is an error."""
     grid = grid_of(data)
-    require_maps(grid, per_thread=4, shared=8)
+    BINNING_MAPS.require(grid)
 
     def add(moments: np.ndarray, block: Block) -> None:
-        add_moments(moments, signal(block) if signal else block.signal, block.pixel, flags(block), block.weights, BAD)
+        values = signal(block) if signal else block.signal
+        add_moments(moments, values, block.pixel, flags(block), block.weights, exclude)
 
     size = BYTES_PER_BLOCK_SAMPLE if signal else kernel_bytes(data)
     moments = data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from undrift import Block, UndriftError, workspace
-from undrift_steps.common.passes import WORKING_BYTES
+from undrift_steps.common.room import WORKING_BYTES
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.projection import MOST_DENSE
 from undrift_steps.numerics.compiled import aligned_zeros, frozen

@@ -7,10 +7,11 @@ from pydantic import Field
 
 from undrift import OneOrMore, Timelines, note, step, workspace
 from undrift_steps.common.fitted_drift import Drift
+from undrift_steps.common.room import holds
 from undrift_steps.drift.findings import describe, examples
 from undrift_steps.drift.model import Basis, GroupBy, KnotSpacing, Model, Order, Per, Term, Waveforms
 from undrift_steps.drift.projection import Projection
-from undrift_steps.drift.system import TimelineSystem
+from undrift_steps.drift.system import SLS_MAPS, TimelineSystem
 from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution
 
 Also = Annotated[
@@ -28,6 +29,7 @@ Prior = Annotated[
 
 
 @step
+@holds(SLS_MAPS)
 def sls_direct(
     data: Timelines,
     *,
@@ -56,6 +58,7 @@ def sls_direct(
 
 
 @step
+@holds(SLS_MAPS)
 def sls_iterative(
     data: Timelines,
     *,

@@ -7,7 +7,8 @@ import numpy as np
 
 from undrift import Block, Timelines, workspace
 from undrift_steps.common.motion import Motion
-from undrift_steps.common.passes import grid_of, kernel_bytes, require_maps
+from undrift_steps.common.passes import grid_of, kernel_bytes
+from undrift_steps.common.room import Maps
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.projection import Projection
@@ -19,6 +20,7 @@ from undrift_steps.numerics.sls import Data
 from undrift_steps.numerics.weak_modes import MOST_MODES, Constants
 
 _LANES = 4  # vectors that share a pass
+SLS_MAPS = Maps(per_thread=_LANES, shared=12)
 
 
 class TimelineSystem:
@@ -28,7 +30,7 @@ class TimelineSystem:
         self.timelines, self.model, self.grid = data, model, grid_of(data)
         self._bytes = kernel_bytes(data, ["pixel"])
         self._declared = 8 * model.size * (workspace().threads * (_LANES + model.first_width) + 40)
-        declared = require_maps(self.grid, per_thread=_LANES, shared=12, extra=self._declared)
+        declared = SLS_MAPS.require(self.grid, extra=self._declared)
         self._binned = BinnedWaveforms(model, self.grid.size, data.size, declared) if direct else None
         self.projection = sums = Projection(data, model, visit=self._binned.add if self._binned else None)
         self.whitening, self.size = sums.whitening, sums.whitening.size
@@ -100,7 +102,7 @@ class TimelineSystem:
         level[len(self.whitening.kept) :] = 0
         patch = np.zeros(self.size, np.intp)
         if by_patch:
-            require_maps(self.grid, _LANES, shared=12, extra=self._declared + 8 * self.size * 6 * MOST_MODES)
+            SLS_MAPS.require(self.grid, extra=self._declared + 8 * self.size * 6 * MOST_MODES)
             roots = self._roots()[self.grid.size + self.whitening.kept]
             patch[: len(roots)] = np.unique(roots, return_inverse=True)[1]
         return Constants(level, patch)

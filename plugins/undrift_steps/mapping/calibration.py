@@ -9,7 +9,7 @@ from undrift import Angle, InputPath, InUnit, SkyMap, UndriftError, UsageError, 
 from undrift.products.units import parse_unit, unit_text
 from undrift_steps.common.brightness import conversion_factor, pixel_area
 from undrift_steps.common.images import Circle, Image, inside, map_positions, read_image
-from undrift_steps.common.passes import require_maps
+from undrift_steps.common.room import Maps
 
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
@@ -73,7 +73,7 @@ def _differences(sky: SkyMap, reference: Image, fwhm: float | None) -> np.ndarra
     """The reference minus the smoothed map, where the reference's beam lies best within the map."""
     from scipy.signal import fftconvolve
 
-    require_maps(sky.grid, per_thread=0, shared=30)
+    Maps(per_thread=0, shared=30).require(sky.grid)
     values = map_positions(sky.grid, reference.at, "A reference map")
     pixel, coarse_pixel = pixel_area(sky.grid) or 0.0, pixel_area(reference.grid) or 0.0
     fwhm = fwhm or 3600 * reference.header.get("BMAJ", 0) or None

@@ -8,12 +8,14 @@ from scipy import fft, sparse
 
 from undrift import Block, Timelines, workspace
 from undrift.products.rows import allocate
-from undrift_steps.common.passes import grid_of, nothing_left, require_maps
+from undrift_steps.common.passes import grid_of, nothing_left
+from undrift_steps.common.room import Maps
 from undrift_steps.mapping.noise_filters import filters_of
 from undrift_steps.mapping.unknowns import Unknowns, room
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import compact, frozen
 
+GLS_MAPS = Maps(per_thread=4, shared=24)
 _BATCH = 16  # timelines: enough to fill the FFT's vector lanes, few enough to stay in cache
 
 
@@ -27,7 +29,7 @@ class GlsSystem:
         self.data, self.grid, self.precision = data, grid_of(data), precision
         self.filters = filters_of(data)
         self._starts = self.grid.size + np.cumsum([0, *(own.length for own in self.filters)])
-        require_maps(self.grid, per_thread=4, shared=24, extra=8 * (self._starts[-1] - self.grid.size) * 16)
+        GLS_MAPS.require(self.grid, extra=8 * (self._starts[-1] - self.grid.size) * 16)
         # Each place's unknown and each detector's response are needed in every iteration.
         self._index, self._responses = [], []
         for scan, own in zip(data.scans, self.filters, strict=True):

@@ -7,7 +7,8 @@ import numpy as np
 
 from undrift import Block, Scan, Timelines, note, step
 from undrift_steps.common.residuals import Residuals
-from undrift_steps.mapping.subpixel import flatten_pixels
+from undrift_steps.common.room import holds
+from undrift_steps.mapping.subpixel import SLOPE_MAPS, flatten_pixels
 from undrift_steps.numerics.spectra import band_edges, band_sums, fit_spectra, model_spectrum
 
 COLUMNS = ("noise_white", "noise_knee", "noise_slope")
@@ -23,6 +24,7 @@ def sample_interval(scan: Scan) -> float:
 
 
 @step
+@holds(SLOPE_MAPS)
 def estimate_noise(data: Timelines) -> Timelines:
     """Fit each detector's noise spectrum, white^2 (1 + (knee / f)^slope), on data minus sky.
 

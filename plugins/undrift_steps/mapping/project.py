@@ -21,8 +21,9 @@ from undrift import (
 from undrift.errors import size_text
 from undrift.products.flags import BAD
 from undrift_steps.common.images import read_image
-from undrift_steps.common.passes import grid_of, nothing_left, require_room_to_finish, with_flag
+from undrift_steps.common.passes import grid_of, nothing_left, with_flag
 from undrift_steps.common.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
+from undrift_steps.common.room import require_room_to_finish
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
 
 _STRAY_FACTOR = 5  # times the radius that holds 98% of a scan

@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from undrift import Block, Timelines
-from undrift_steps.common.passes import bin_moments, grid_of, require_maps
+from undrift import Block, Flag, Timelines
+from undrift.products.flags import BAD
+from undrift_steps.common.passes import bin_moments, grid_of
 from undrift_steps.common.pointing import Placer
+from undrift_steps.common.room import Maps
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.slopes import SUMS, add_offset_sums, fit_slopes
+
+SLOPE_MAPS = Maps(per_thread=SUMS, shared=21)
 
 
 def flatten_pixels(data: Timelines) -> Timelines:
@@ -19,8 +23,8 @@ def flatten_pixels(data: Timelines) -> Timelines:
     grid = grid_of(data)
     if grid.wcs is None or any(scan.ra is None and scan.boresight is None for scan in data.scans):
         return data
-    require_maps(grid, per_thread=SUMS, shared=21)
-    moments, placer = bin_moments(data, flags=_masked_as_bad, need=False), Placer(grid)
+    SLOPE_MAPS.require(grid)
+    moments, placer = bin_moments(data, exclude=int(BAD | Flag.MASKED), need=False), Placer(grid)
     image, weight, variance = mean_of(moments, 0.0), moments[:, WEIGHT].copy(), np.nan_to_num(scatter_of(moments)[2])
     del moments
 
@@ -39,7 +43,3 @@ def flatten_pixels(data: Timelines) -> Timelines:
         sums = data.accumulate(lambda: np.zeros((grid.size, SUMS)), add, "slopes")
         slopes = fit_slopes(image.reshape(grid.shape), weight.reshape(grid.shape), sums, variance)
         return data.rewrite(flatten, "slopes")
-
-
-def _masked_as_bad(block: Block) -> np.ndarray:
-    return np.minimum(block.flags, 1) if block.scan.has_flags else block.flags

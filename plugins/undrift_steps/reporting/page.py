@@ -13,8 +13,9 @@ from undrift.recipes.yaml_text import dump
 from undrift.running.outcome import name_of, outcomes, warnings_of
 from undrift.steps import versions_of
 from undrift_steps.common.fitted_drift import Drift
-from undrift_steps.common.passes import WORKING_BYTES, require_maps
+from undrift_steps.common.room import WORKING_BYTES, Maps, holds
 
+_MAPS = Maps(per_thread=0, shared=12)
 _REASONS = {
     "input": "Flagged in the input",
     "not_finite": "NaN or infinite signal, pointing, time or weight",
@@ -32,6 +33,7 @@ _REASONS = {
 
 
 @step
+@holds(_MAPS)
 def report(
     sky: SkyMap,
     data: Timelines | None = None,
@@ -43,7 +45,7 @@ def report(
 
     Without timelines, the page has the map and its history alone.
     """
-    require_maps(sky.grid, per_thread=0, shared=12, extra=WORKING_BYTES)
+    _MAPS.require(sky.grid, extra=WORKING_BYTES)
     flags = data.count_flags() if data else {}
 
     def write() -> None:

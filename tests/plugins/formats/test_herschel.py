@@ -186,13 +186,15 @@ def test_units_are_converted_where_that_is_defined(spire, tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["cubes", "spire", "unihipe"])
-@pytest.mark.parametrize("share", [0.02, 0.5, 0.97])
-def test_a_file_cut_short_is_named(layout, share, pacs, spire, tmp_path):
-    write_all(layout, spire if layout == "spire" else pacs, tmp_path)
+def test_a_file_cut_short_is_named(layout, pacs, spire, tmp_path):
+    data = spire if layout == "spire" else pacs
+    write_all(layout, data.replace(scans=data.scans[:1]), tmp_path)
     path = min(tmp_path.rglob("*.fits*"), key=lambda path: ("map.fits" in path.name[:8], path))
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
-    with pytest.raises(UndriftError, match=path.name):
-        read(paths=tmp_path, band="shortest")
+    whole = path.read_bytes()
+    for share in (0.02, 0.5, 0.97):
+        path.write_bytes(whole[: int(share * len(whole))])
+        with pytest.raises(UndriftError, match=path.name):
+            read(paths=tmp_path, band="shortest")
 
 
 def test_wrong_levels_and_missing_parts_are_named(pacs, spire, tmp_path):
