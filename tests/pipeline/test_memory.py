@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import undrift
 from support.commands import cli
@@ -12,7 +13,7 @@ from support.problems import flat
 from support.simulated import observe
 from undrift.execution.workspace import LIBRARY_BYTES
 from undrift.products.rows import RawFile
-from undrift_steps import simulate, sls_direct
+from undrift_steps import read_table, simulate, sls_direct
 from undrift_steps.drift import normal_matrix
 from undrift_steps.drift.projection import Projection
 
@@ -56,6 +57,17 @@ def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that
     assert [path.name[:7] for path in Path("out/steps").iterdir()] == ["01-read"]
     cli(*command, re.search(r"Give --memory (\w+) or more", output)[1])
     assert Path("out", last).exists()
+
+
+def test_tables_with_more_rows_than_the_budget_holds_are_refused_with_one_that_will_do(here):
+    for name in "abcdefghijkl":
+        Path(name).mkdir()
+        Table(np.full((50_000, 3), 20.0), names=("signal", "ra", "dec")).write(f"{name}/leg.fits")
+    with undrift.resources(memory=LIBRARY_BYTES + 20_000_000), pytest.raises(undrift.UndriftError) as refusal:
+        read_table(paths=here)
+    assert "600,000 rows" in str(refusal.value)
+    with undrift.resources(memory=re.search(r"Give --memory (\w+) or more", str(refusal.value))[1], threads=1):
+        assert read_table(paths=here).size == 600_000
 
 
 def test_a_recipe_needs_no_room_for_steps_that_it_lacks(here):

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from undrift import InputPaths, OneOrMore, Rows, Scan, Timelines, UndriftError, note, step, warn
+from undrift import InputPaths, OneOrMore, Rows, Scan, Timelines, UndriftError, note, step, warn, workspace
 from undrift.errors import suggest
 from undrift.files import files_in
 from undrift.products.units import parse_unit
@@ -20,6 +20,7 @@ from undrift_steps.formats.text_table import Columns, NoSuchTable, read_text_tab
 
 Names = Annotated[list[str], OneOrMore(), Field(min_length=1)]
 _TABLE_SUFFIXES = (".csv", ".tsv", ".ecsv")
+_ROW_BYTES = 48  # a row's time and leg, which cannot be streamed, and their copies while they are joined
 
 
 @step
@@ -55,12 +56,15 @@ def read_table(
     roles |= {role: [name] for role, name in single.items() if name}
     layout = _Layout(roles, hdu, frame, unit, angle_unit, time_unit, decimal)
     scans: dict[Any, list[_Stretch]] = defaultdict(list)
-    spool, passed = Spool(), []
+    spool, passed, held = Spool(), [], 0
+    row_bytes = _ROW_BYTES + 16 * len(roles["waveforms"])
     files = sorted(files_in(paths), key=lambda path: [part.zfill(20) for part in re.split(r"(\d+)", path.name)])
     for path in files:
         try:
             for columns, units in layout.pieces(path):
                 labels = columns[scan.lower()] if scan else np.zeros(len(columns[signal[0].lower()]))
+                if (held := held + row_bytes * len(labels)) > workspace().spare_memory():
+                    continue  # only count the rest, so that the refusal can give the whole size
                 if blank := np.count_nonzero(labels == "" if labels.dtype.kind == "U" else labels != labels):
                     raise UndriftError(f"{path}: the column '{scan}' is empty in {blank} rows. Give each its scan.")
                 for label in labels[np.sort(np.unique(labels, return_index=True)[1])]:
@@ -70,6 +74,7 @@ def read_table(
             if path in paths or path.suffix.lower() in _TABLE_SUFFIXES:
                 raise
             passed.append((path, error))
+    workspace().require(held, f"Keeping the times and legs of {held // row_bytes:,} rows")
     if not scans:
         raise UndriftError(str(passed[0][1]) if passed else f"There are no tables in {', '.join(map(str, paths))}.")
     order = list(scans) if scan else list(dict.fromkeys(p.parent for p in files_in(paths) if p.parent in scans))

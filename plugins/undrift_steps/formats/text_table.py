@@ -34,7 +34,7 @@ def read_text_table(
     """The columns and their units, by lower-case name. `labels` may hold text; the others must hold numbers."""
     if (size := path.stat().st_size) > MAX_BYTES:
         raise UndriftError(f"{path} is larger than a text table may be ({size_text(MAX_BYTES)}). Save it as FITS.")
-    workspace().require(15 * size, f"The text table {path}", "A FITS table of any size can be read.")
+    workspace().require(15 * size, f"The text table {path}", "A FITS table needs far less.")
     text = decode_text(path.read_bytes())[0]
     if text.lstrip().startswith("# %ECSV"):
         return _read_ecsv(path, text.lstrip())
