@@ -2,11 +2,12 @@
 
 import sys
 import time
+from functools import partial
 
 import numba
 import numpy as np
 from rivals import run_peer
-from timing import SHAPES, best_of, observation, print_machine, print_table, ratio_of, rms
+from timing import SHAPES, best_of, median_and_range, observation, print_machine, print_table, ratios_of, rms
 
 from undrift import Scan, Timelines, workspace
 from undrift_steps import gls_map, naive_map, project, remove_offsets, sls_direct, sls_iterative, true_map
@@ -15,35 +16,41 @@ from undrift_steps.drift.system import TimelineSystem
 
 TOLERANCES = [10.0**-power for power in range(2, 10)]
 CLOSE = 0.01  # of the map's noise: how near the exact map every solver must come
+ROUNDS = 7
 NOISE = {"rate": 10.0, "knee": 1.0, "slope": 1.0}
 
 
 def at_equal_error(solve, exact, noise, tolerances):
-    """The time of `solve(tolerance)` at the loosest tolerance that brings its map close to the exact one."""
+    """The time of `solve(tolerance)` at the loosest tolerance that brings its map close to the exact one, and that."""
     for tolerance in tolerances:
         image, seconds = solve(tolerance)
         if rms(image - exact) < CLOSE * noise:
-            return seconds
+            return seconds, tolerance
     raise SystemExit(f"A solver did not reach the exact map: it is {rms(image - exact) / noise:.2g} of the noise off.")
 
 
 def against_peers(data, peers):
     def ours(tolerance):
-        return best_of(lambda: naive_map(sls_iterative(data, tolerance=tolerance)).image)
+        return best_of(lambda: naive_map(sls_iterative(data, tolerance=tolerance)).image, 3)
 
     exact = ours(1e-12)[0]
     noise = rms(exact - true_map(data).image)
-    default, equal = ours(1e-6)[1], at_equal_error(ours, exact, noise, TOLERANCES)
-    rows = {"`sls_iterative` + `naive_map`": f"{equal:.2f} s", "the same, at its default tolerance": f"{default:.2f} s"}
-    names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"} if peers else {}
-    times = {
-        label: at_equal_error(
-            lambda tolerance, name=name: run_peer(name, data, tolerance), exact, noise, TOLERANCES[2:]
-        )
-        for name, label in names.items()
+    turns = {
+        "`sls_iterative` + `naive_map`": partial(ours, at_equal_error(ours, exact, noise, TOLERANCES)[1]),
+        "the same, at its default tolerance": partial(ours, 1e-6),
     }
-    rows |= {label: f"{seconds:.1f} s" for label, seconds in times.items()}
-    return rows | ({"fastest peer / ours (at least 15)": f"{min(times.values()) / equal:.0f}"} if peers else {})
+    names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"} if peers else {}
+    found = {name: at_equal_error(partial(run_peer, name, data), exact, noise, TOLERANCES[2:]) for name in names}
+    if fastest := min(found, key=found.get, default=None):
+        turns[names[fastest]] = partial(run_peer, fastest, data, found.pop(fastest)[1])
+    # They take turns, so that a machine whose speed wanders slows all alike.
+    times = np.array([[turn()[1] for turn in turns.values()] for _ in range(ROUNDS)]).T
+    rows = {label: f"{np.median(seconds):.2f} s" for label, seconds in zip(turns, times, strict=True)}
+    rows |= {names[name]: f"{seconds:.1f} s" for name, (seconds, _) in found.items()}
+    if peers:
+        rows["fastest peer / ours (at least 15)"] = median_and_range(times[2] / times[0], 0)
+        rows["fastest peer / ours at its default tolerance"] = median_and_range(times[2] / times[1], 0)
+    return rows
 
 
 @numba.njit(nogil=True)
@@ -70,11 +77,11 @@ def against_bare_passes(data):
 
     system = TimelineSystem(data, Model(data, [Term(group_by="detector")]), direct=False)
     vector = np.ones((1, system.size))
-    iteration = ratio_of(lambda: system.apply(vector), bare)
-    direct = ratio_of(lambda: sls_direct(data, group_by="subarray"), lambda: naive_map(data))
+    iteration = ratios_of(lambda: system.apply(vector), bare)
+    direct = ratios_of(lambda: sls_direct(data, group_by="subarray"), lambda: naive_map(data))
     return {
-        "one iteration / bare scatter + gather (at most 1.5)": f"{iteration:.2f}",
-        "`sls_direct` by sub-array / `naive_map` (at most 4)": f"{direct:.1f}",
+        "one iteration / bare scatter + gather (at most 1.5)": median_and_range(iteration, 2),
+        "`sls_direct` by sub-array / `naive_map` (at most 4)": median_and_range(direct, 1),
     }
 
 

@@ -33,9 +33,13 @@ def best_of(action, repeats=7):
     return result, min(times)
 
 
-def ratio_of(action, other, repeats=15):
-    """The median ratio of their times. They take turns, so that a machine whose speed wanders slows both alike."""
-    return float(np.median([best_of(action, 2)[1] / best_of(other, 2)[1] for _ in range(repeats)]))
+def ratios_of(action, other, repeats=15):
+    """The ratios of their times. They take turns, so that a machine whose speed wanders slows both alike."""
+    return [best_of(action, 2)[1] / best_of(other, 2)[1] for _ in range(repeats)]
+
+
+def median_and_range(values, digits):
+    return "{:.{n}f} ({:.{n}f} to {:.{n}f})".format(*np.percentile(values, [50, 0, 100]), n=digits)
 
 
 def rms(difference):
