@@ -16,6 +16,7 @@ from undrift_steps.numerics.weak_modes import NULL, Constants, Modes, Probe, fin
 Prior = Literal["auto"] | Sequence[float] | None
 _ROUNDING = 1e-15
 _DAMPED_ROUNDS = 4
+_LAST_STEP = 4 / 3  # times the residual: it leaves a third, at most, of the error in eigenvalues from 0.5 to 1
 _SWAMPED = 1.5  # X'Wd is larger than X'WZd by more than this where the sky outweighs the drifts
 
 
@@ -87,6 +88,9 @@ class Solver:
             penalty = self._penalty(state.x, self._variance(state, data), prior or "auto")
             self._solve_with(state, penalty, data, result)
         result.x, result.modes, result.noise = state.x, self.modes, float(np.sqrt(self._variance(state, data)))
+        if prior is None and not self.modes.crowded:
+            # No eigenvalue is above 1, so this step cannot do harm, and needs no pass over the data to size it.
+            result.x = state.x + _LAST_STEP * self.modes.remove(state.residual)
         return result
 
     def _solve_with(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
@@ -221,12 +225,15 @@ class IterativeSolver(Solver):
         def done(_: Iterate) -> bool:
             result.residuals += [inner.norm / scale] if inner.residual is not first else []
             result.converged = inner.norm <= 10 * _ROUNDING * np.sqrt(data.total)
-            if not result.converged and inner.norm <= self.tolerance * scale:
+            # While the probe runs, a smaller eigenvalue may yet show, and an iteration costs no pass of its own.
+            if not result.converged and inner.norm <= self.tolerance * scale and (not probe or probe.vanished):
                 # The map's error is at most that of x, and its noise is sigma sqrt(pixels), in the same norm.
                 update()
                 noise = np.sqrt(self._variance(state, data) * self.system.pixels)
                 allowed = np.clip(700 * self.tolerance, 7e-4, 0.1) * noise
-                result.converged = inner.norm <= allowed * (weakest() if inner.alphas else self.system.threshold)
+                least = weakest() if inner.alphas else self.system.threshold
+                left = 1.0 if crowded or np.any(penalty) else max(1 - _LAST_STEP * least, _LAST_STEP - 1)
+                result.converged = left * inner.norm <= allowed * least
             return result.converged or len(result.residuals) >= self.limit or bool(probe and probe.weak)
 
         # Where drifts swamp the sky, the baseline is several iterations nearer the answer than zero is.

@@ -83,6 +83,15 @@ def test_converged_means_that_the_map_has_converged():
     assert np.nanstd(naive_map(iterated).image - exact.image) < 0.05 * np.nanmedian(exact.error)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("tolerance", "of_the_noise"), [(1e-6, 7e-4), (1e-5, 7e-3), (1e-2, 0.1)])
+def test_the_map_is_as_near_the_exact_one_as_the_tolerance_promises(tolerance, of_the_noise, seed):
+    data = observe(detectors=32, seed=seed)
+    exact = naive_map(sls_direct(data, group_by="detector"))
+    off = naive_map(sls_iterative(data, tolerance=tolerance)).image - exact.image
+    assert np.sqrt(np.nanmean((off / exact.error) ** 2)) < of_the_noise
+
+
 @pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 def test_weak_modes_at_full_size():
     data = observe(
