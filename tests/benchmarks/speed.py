@@ -15,6 +15,7 @@ from undrift_steps.drift.model import Model, Term
 from undrift_steps.drift.system import TimelineSystem
 
 TOLERANCES = [10.0**-power for power in range(2, 10)]
+FINE_TOLERANCES = 10 ** -np.arange(4, 9, 0.5)  # a step is about one iteration; looser ones bring no solver close
 CLOSE = 0.01  # of the map's noise: how near the exact map every solver must come
 ROUNDS = 7
 NOISE = {"rate": 10.0, "knee": 1.0, "slope": 1.0}
@@ -36,11 +37,11 @@ def against_peers(data, peers):
     exact = ours(1e-12)[0]
     noise = rms(exact - true_map(data).image)
     turns = {
-        "`sls_iterative` + `naive_map`": partial(ours, at_equal_error(ours, exact, noise, TOLERANCES)[1]),
+        "`sls_iterative` + `naive_map`": partial(ours, at_equal_error(ours, exact, noise, FINE_TOLERANCES)[1]),
         "the same, at its default tolerance": partial(ours, 1e-6),
     }
     names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"} if peers else {}
-    found = {name: at_equal_error(partial(run_peer, name, data), exact, noise, TOLERANCES[2:]) for name in names}
+    found = {name: at_equal_error(partial(run_peer, name, data), exact, noise, FINE_TOLERANCES) for name in names}
     if fastest := min(found, key=found.get, default=None):
         turns[names[fastest]] = partial(run_peer, fastest, data, found.pop(fastest)[1])
     # They take turns, so that a machine whose speed wanders slows all alike.
