@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from undrift.plugins import plugins
 from undrift_steps.common.passes import stretches
 from undrift_steps.numerics.bases import spline
 from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Design
+from undrift_steps.numerics.drift_layout import LONGEST_PIECE, Design, padded
 
 
 def _known_basis(name: str) -> str:
@@ -91,14 +92,11 @@ class Model:
         parts = [own[number] for own in self._parts]
         changes = np.flatnonzero(np.any([np.diff(part.offset) for part in parts], axis=0)) + 1
         bounds = np.array([0, *changes, len(parts[0].offset)])
-        counts = -(-np.diff(bounds) // LONGEST_PIECE)
-        run = np.repeat(np.arange(len(counts)), counts)
-        within = np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
-        edges = np.append(bounds[run] + np.diff(bounds)[run] * within // counts[run], bounds[-1])
+        edges = np.concatenate([*(np.arange(*run, LONGEST_PIECE) for run in pairwise(bounds)), bounds[-1:]])
         offset = np.hstack([part.offset[edges[:-1], None] + np.arange(len(part.waves)) for part in parts])
         bases = [start + part.group * len(part.stretch) for start, part in zip(starts, parts, strict=True)]
         base = np.repeat(np.array(bases).T, [len(part.waves) for part in parts], axis=1)
-        waves = np.pad(np.vstack([part.waves for part in parts]), [(0, 0), (0, PADDING)])
+        waves = padded(np.vstack([part.waves for part in parts]))
         return Design(frozen(waves), *(frozen(x.astype(np.int64)) for x in (edges, offset, self._tracks[number], base)))
 
     def tracks_of(self, block: Block) -> slice:

@@ -4,9 +4,10 @@ import numpy as np
 
 from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
 from undrift_steps.numerics.drift_layout import fetch_ahead
-from undrift_steps.numerics.quads import load, quad, store
+from undrift_steps.numerics.vectors import load_quad, quad, store
 
 WEIGHT, SUM, SQUARES, COUNT = range(4)
+_ENOUGH_PIXELS = 100_000  # for a median scatter to 1%, however few samples they have
 _STRETCH = 256  # samples of every timeline at a time, so that the sky under the array stays in cache
 
 
@@ -35,7 +36,9 @@ def _add_moments(
                 p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
                 if p < len(moments) and not flags[row, i * flag_stride] & exclude and weight > 0:
                     value, at = np.float64(signal[row, i]), 4 * np.int64(p)
-                    store(moments, at, load(moments, at) + quad(weight, weight * value, weight * value * value, 1.0))
+                    store(
+                        moments, at, load_quad(moments, at) + quad(weight, weight * value, weight * value * value, 1.0)
+                    )
 
 
 def mean_of(moments: np.ndarray, unobserved: float = np.nan) -> np.ndarray:
@@ -50,7 +53,8 @@ def scatter_of(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     The typical ratio is the variance of a sample of unit weight. It is a median, so sources do not raise it.
     """
     squares, freedom, ratios = np.empty((3, len(moments)))
-    ratios = ratios[: _scatter_of(squares, freedom, ratios, frozen(moments))]
+    count = _scatter_of(squares, freedom, ratios, frozen(moments))
+    ratios = ratios[: count : count // _ENOUGH_PIXELS + 1]
     return squares, freedom, float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2]) if len(ratios) else np.nan
 
 

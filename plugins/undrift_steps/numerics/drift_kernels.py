@@ -9,7 +9,7 @@ import numpy as np
 
 from undrift_steps.numerics.compiled import kernel, lean_kernel
 from undrift_steps.numerics.drift_layout import PADDING, Design, Samples, fetch_ahead, fill_index, fill_weight, span
-from undrift_steps.numerics.quads import gather_pairs, load, quad, scatter_pairs, store, total
+from undrift_steps.numerics.vectors import WIDTH, gather_pairs, load, repeated, scatter_pairs, store, total
 
 
 @lean_kernel
@@ -27,7 +27,7 @@ def _rows(waves: np.ndarray, k: int, start: int) -> tuple[int, int, int, int]:
 @lean_kernel
 def _amplitude(coefficients: np.ndarray, design: Design, piece: int, track: int, k: int, scale: float) -> Any:
     value = scale * coefficients[design.base[track, k] + design.offset[piece, k]] if k < len(design.waves) else 0.0
-    return quad(value, value, value, value)
+    return repeated(value)
 
 
 @lean_kernel
@@ -64,7 +64,7 @@ def _scatter_piece(
 ) -> None:
     row, start, stop = at
     r0, r1, r2, r3 = _rows(waves, k, start)
-    for i in range(0, stop - start, 4):
+    for i in range(0, stop - start, WIDTH):
         fetch_ahead(samples.pixel, row, start + i)
         w0, w1, w2, w3 = load(waves, r0 + i), load(waves, r1 + i), load(waves, r2 + i), load(waves, r3 + i)
         left, right = a[0] * w0 + a[1] * w1 + a[2] * w2 + a[3] * w3, b[0] * w0 + b[1] * w1 + b[2] * w2 + b[3] * w3
@@ -94,8 +94,8 @@ def scatter(maps: np.ndarray, coefficients: np.ndarray, design: Design, samples:
 def _gather_piece(images: np.ndarray, waves: np.ndarray, k: int, samples: Samples, at: Any, uneven: bool) -> Any:
     row, start, stop = at
     r0, r1, r2, r3 = _rows(waves, k, start)
-    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = quad(0.0, 0.0, 0.0, 0.0)
-    for i in range(0, stop - start, 4):
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = repeated(0.0)
+    for i in range(0, stop - start, WIDTH):
         fetch_ahead(samples.pixel, row, start + i)
         left, right = gather_pairs(images, samples.index, i)
         if uneven:
@@ -127,8 +127,8 @@ def gather(coefficients: np.ndarray, maps: np.ndarray, design: Design, samples: 
 def _analyse(waves: np.ndarray, k: int, start: int, stop: int, values: np.ndarray) -> Any:
     """waves[k : k + 4, start:stop] @ values, which must be padded with zeros."""
     r0, r1, r2, r3 = _rows(waves, k, start)
-    s0 = s1 = s2 = s3 = quad(0.0, 0.0, 0.0, 0.0)
-    for i in range(0, stop - start, 4):
+    s0 = s1 = s2 = s3 = repeated(0.0)
+    for i in range(0, stop - start, WIDTH):
         value = load(values, i)
         s0, s1 = s0 + load(waves, r0 + i) * value, s1 + load(waves, r1 + i) * value
         s2, s3 = s2 + load(waves, r2 + i) * value, s3 + load(waves, r3 + i) * value
@@ -189,7 +189,7 @@ def normal_sums(
             totals[1] += squares
             for k in range(0, len(waves), 4):
                 _credit(projected, design, piece, track, k, 1.0, _analyse(waves, k, start, stop, weighted))
-            for i in range(0, len(values), 4):
+            for i in range(0, len(values), WIDTH):
                 fetch_ahead(samples.pixel, row, start + i)
                 fetch_ahead(signal, row, start + i)
                 scatter_pairs(binned, samples.index, i, load(weight, i), load(weighted, i))
@@ -218,7 +218,7 @@ def subtract(out: np.ndarray, signal: np.ndarray, coefficients: np.ndarray, desi
             for k in range(0, len(waves), 4):
                 a0, a1, a2, a3 = _amplitudes(coefficients, design, piece, track, k, 1.0)
                 r0, r1, r2, r3 = _rows(waves, k, start)
-                for i in range(0, stop - start, 4):
+                for i in range(0, stop - start, WIDTH):
                     part = a0 * load(waves, r0 + i) + a1 * load(waves, r1 + i)
                     part = part + a2 * load(waves, r2 + i) + a3 * load(waves, r3 + i)
                     store(drift, i, part + load(drift, i) if k else part)

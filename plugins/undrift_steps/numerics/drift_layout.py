@@ -11,23 +11,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import compact, frozen, lean_kernel
-from undrift_steps.numerics.quads import prefetch
+from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen, lean_kernel
+from undrift_steps.numerics.vectors import WIDTH, prefetch
 
 LONGEST_PIECE = 400
-PADDING = 3
-"""Kernels take samples four at a time, so waveforms and buffers go on for so many past their end."""
+PADDING = WIDTH - 1
+"""Kernels take samples several at a time, so waveforms and buffers go on for so many past their end."""
 _AHEAD = 2  # rows
 
 
 class Design(NamedTuple):
     """X on a block."""
 
-    waves: np.ndarray  # (width, samples + PADDING)
+    waves: np.ndarray  # (width, samples), `padded`
     edges: np.ndarray  # (pieces + 1,)
     offset: np.ndarray  # (pieces, width)
     tracks: np.ndarray  # (tracks, 3): row in the block, first sample, last sample + 1
     base: np.ndarray  # (tracks, width)
+
+
+def padded(waves: np.ndarray) -> np.ndarray:
+    """The waveforms with PADDING zeros or more after each, so that each starts on a cache line."""
+    rows = aligned_zeros((len(waves), -(-(waves.shape[1] + PADDING) // 8) * 8))
+    rows[:, : waves.shape[1]] = waves
+    return rows
 
 
 class Samples(NamedTuple):

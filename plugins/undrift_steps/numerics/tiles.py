@@ -8,7 +8,7 @@ import numpy as np
 
 from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.drift_layout import Design, Samples, fetch_ahead, fill_index, fill_weight, span
-from undrift_steps.numerics.quads import load, prefetch, quad, store
+from undrift_steps.numerics.vectors import load_quad, prefetch, quad, store
 
 TILE = 16  # pixels
 
@@ -58,7 +58,7 @@ def scatter_waveforms(
             for k in range(0, width, 4):
                 for i in range(stop - start):
                     at, w = np.int64(index[i]) * width + k, weights[i]
-                    store(pool, at, load(pool, at) + quad(w, w, w, w) * load(across, (start + i) * width + k))
+                    store(pool, at, load_quad(pool, at) + quad(w, w, w, w) * load_quad(across, (start + i) * width + k))
     return True
 
 
@@ -72,4 +72,4 @@ def unpack_tiles(rows: np.ndarray, first_tile: int, pool: np.ndarray, slots: np.
             for p in range(TILE if slot else 0):
                 source, target = (slot * TILE + p) * width, ((tile * TILE + p) * len(cells) + place) * width
                 for k in range(0, width, 4):
-                    store(rows, target + k, load(rows, target + k) + load(pool, source + k))
+                    store(rows, target + k, load_quad(rows, target + k) + load_quad(pool, source + k))
