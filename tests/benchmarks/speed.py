@@ -17,7 +17,7 @@ from undrift_steps.drift.system import TimelineSystem
 TOLERANCES = [10.0**-power for power in range(2, 10)]
 FINE_TOLERANCES = 10 ** -np.arange(4, 9, 0.5)  # a step is about one iteration; looser ones bring no solver close
 CLOSE = 0.01  # of the map's noise: how near the exact map every solver must come
-ROUNDS = 7
+ROUNDS = 11
 NOISE = {"rate": 10.0, "knee": 1.0, "slope": 1.0}
 
 
@@ -32,7 +32,7 @@ def at_equal_error(solve, exact, noise, tolerances):
 
 def against_peers(data, peers):
     def ours(tolerance):
-        return best_of(lambda: naive_map(sls_iterative(data, tolerance=tolerance)).image, 3)
+        return best_of(lambda: naive_map(sls_iterative(data, tolerance=tolerance)).image, 1)
 
     exact = ours(1e-12)[0]
     noise = rms(exact - true_map(data).image)
