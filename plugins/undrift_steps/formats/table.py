@@ -56,14 +56,16 @@ def read_table(
     roles |= {role: [name] for role, name in single.items() if name}
     layout = _Layout(roles, hdu, frame, unit, angle_unit, time_unit, decimal)
     scans: dict[Any, list[_Stretch]] = defaultdict(list)
-    spool, passed, held = Spool(), [], 0
+    spool, passed, row_count = Spool(), [], 0
     row_bytes = _ROW_BYTES + 16 * len(roles["waveforms"])
+    most_rows = workspace().spare_memory() // row_bytes
     files = sorted(files_in(paths), key=lambda path: [part.zfill(20) for part in re.split(r"(\d+)", path.name)])
     for path in files:
         try:
             for columns, units in layout.pieces(path):
                 labels = columns[scan.lower()] if scan else np.zeros(len(columns[signal[0].lower()]))
-                if (held := held + row_bytes * len(labels)) > workspace().spare_memory():
+                row_count += len(labels)
+                if row_count > most_rows:
                     continue  # only count the rest, so that the refusal can give the whole size
                 if blank := np.count_nonzero(labels == "" if labels.dtype.kind == "U" else labels != labels):
                     raise UndriftError(f"{path}: the column '{scan}' is empty in {blank} rows. Give each its scan.")
@@ -74,7 +76,7 @@ def read_table(
             if path in paths or path.suffix.lower() in _TABLE_SUFFIXES:
                 raise
             passed.append((path, error))
-    workspace().require(held, f"Keeping the times and legs of {held // row_bytes:,} rows")
+    workspace().require(row_count * row_bytes, f"Keeping the times and legs of {row_count:,} rows")
     if not scans:
         raise UndriftError(str(passed[0][1]) if passed else f"There are no tables in {', '.join(map(str, paths))}.")
     order = list(scans) if scan else list(dict.fromkeys(p.parent for p in files_in(paths) if p.parent in scans))
