@@ -1,11 +1,10 @@
 """Kernels in a new install, on a processor without wide registers."""
 
-import os
-import subprocess
 import sys
 
 import numpy as np
 
+from support.commands import spawn
 from support.simulated import observe
 from undrift_steps import naive_map, sls_direct
 
@@ -21,8 +20,7 @@ def solve_in_a_new_process(data, order, folder):
     given, image = folder / f"order{order}.h5", folder / f"order{order}.npy"
     data.save(given)
     numba = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_DEBUG_CACHE": "1"}
-    command = [sys.executable, "-c", SCRIPT, given, str(order), image]
-    log = subprocess.run(command, env=os.environ | numba, capture_output=True, text=True, check=True).stdout
+    log = spawn(sys.executable, "-c", SCRIPT, given, order, image, env=numba)
     return np.load(image), log.count("data saved")
 
 
