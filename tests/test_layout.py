@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FILE_LIBRARIES = {"h5py", "astropy", "yaml", "pathlib", "io", "csv", "json", "gzip"}
-PLUGINS = ["drift", "mapping", "cleaning", "formats", "simulation", "reporting"]
+PLUGINS = ["drift", "mapping", "cleaning", "files", "herschel", "tables", "calibration", "simulation", "reporting"]
 
 
 def imports(folder):
@@ -41,6 +41,6 @@ def test_the_numerics_import_neither_the_framework_nor_a_file_library():
     assert parts_of_the_steps("plugins/undrift_steps/numerics") == {"numerics"}
 
 
-@pytest.mark.parametrize("plugin", [*PLUGINS, "common"])
+@pytest.mark.parametrize("plugin", [*PLUGINS, "toolkit"])
 def test_no_plugin_imports_another(plugin):
-    assert parts_of_the_steps(f"plugins/undrift_steps/{plugin}") <= {plugin, "numerics", "common"}
+    assert parts_of_the_steps(f"plugins/undrift_steps/{plugin}") <= {plugin, "numerics", "toolkit"}

@@ -17,10 +17,10 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import pydantic
 
 from undrift.errors import UndriftWarning, UsageError, suggest
-from undrift.execution.workspace import workspace
+from undrift.parallel.workspace import workspace
 from undrift.parameters import FileRole
 from undrift.products.product import Product
-from undrift.products.store import to_json
+from undrift.storage.store import to_json
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -5,22 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from undrift import Reader, hookimpl
+from undrift_steps.calibration.maps import convert_map, set_zero_level
 from undrift_steps.cleaning.glitches import deglitch
 from undrift_steps.cleaning.jumps import fix_jumps
 from undrift_steps.cleaning.sources import mask_sources
 from undrift_steps.cleaning.weights import flag_dead, weigh
-from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.drift.arrays import DriftEstimate, estimate_drift, project_onto_drift
 from undrift_steps.drift.offsets import remove_offsets
 from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
-from undrift_steps.formats.fits_output import write_fits
-from undrift_steps.formats.pacs import pacs_reader as _pacs
-from undrift_steps.formats.read import own_reader as _own
-from undrift_steps.formats.read import read
-from undrift_steps.formats.spire import spire_reader as _spire
-from undrift_steps.formats.table import read_table
-from undrift_steps.formats.unimap import unimap_reader as _unimap
-from undrift_steps.mapping.calibration import convert_map, set_zero_level
+from undrift_steps.files.fits_output import write_fits
+from undrift_steps.files.read import own_reader as _own
+from undrift_steps.files.read import read
+from undrift_steps.herschel.pacs import pacs_reader as _pacs
+from undrift_steps.herschel.spire import spire_reader as _spire
+from undrift_steps.herschel.unimap import unimap_reader as _unimap
 from undrift_steps.mapping.gls import gls_map
 from undrift_steps.mapping.jackknife import half_difference
 from undrift_steps.mapping.naive import naive_map
@@ -29,6 +27,8 @@ from undrift_steps.mapping.project import project
 from undrift_steps.numerics import bases as _bases
 from undrift_steps.reporting.page import report
 from undrift_steps.simulation.simulate import simulate, true_map
+from undrift_steps.tables.table import read_table
+from undrift_steps.toolkit import Drift
 
 __all__ = [
     "Drift",

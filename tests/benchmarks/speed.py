@@ -73,8 +73,8 @@ def against_bare_passes(data):
     images = np.zeros((len(pixels), data.grid.size))
 
     def bare():
-        workspace().deal(range(len(pixels)), lambda hand: [bare_scatter(images[n % 2], pixels[n]) for n in hand])
-        workspace().deal(range(len(pixels)), lambda hand: [bare_gather(images[0], pixels[n]) for n in hand])
+        workspace().map_threads(range(len(pixels)), lambda hand: [bare_scatter(images[n % 2], pixels[n]) for n in hand])
+        workspace().map_threads(range(len(pixels)), lambda hand: [bare_gather(images[0], pixels[n]) for n in hand])
 
     system = TimelineSystem(data, Model(data, [Term(group_by="detector")]), direct=False)
     vector = np.ones((1, system.size))

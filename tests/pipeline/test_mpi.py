@@ -87,7 +87,7 @@ def test_a_plugins_step_on_more_ranks_than_timelines_and_resumed_on_other_number
 
 @pytest.mark.parametrize("rank", [0, 2])
 def test_a_failure_on_one_rank_ends_all_with_one_message(rank, toy):
-    write("toy.py", PLUGIN.replace("values * factor", f"values + 1 / (undrift.workspace().team.rank - {rank})"))
+    write("toy.py", PLUGIN.replace("values * factor", f"values + 1 / (undrift.workspace().comm.rank - {rank})"))
     output = on_ranks(3, "toy.yaml", "ones.txt", status=1)
     assert output.count("error") == 1
     assert f"error on rank {rank}: ZeroDivisionError" in output

@@ -16,7 +16,7 @@ import undrift
 from support.commands import cli
 from support.problems import flat, ragged
 from undrift import Rows, UndriftError, load
-from undrift.products.store import READABLE_VERSIONS
+from undrift.storage.store import READABLE_VERSIONS
 from undrift_steps import naive_map, project, simulate, sls_iterative
 
 FROZEN = Path(__file__).parent / "frozen"

@@ -12,11 +12,10 @@ import click
 from undrift.cli.display import Watcher, say, show_entries, show_table
 from undrift.cli.failure import reported
 from undrift.errors import UndriftWarning, UsageError, size_text
-from undrift.execution.team import Team
-from undrift.execution.workspace import Workspace, default_threads, parse_memory
 from undrift.files import decode_text
+from undrift.parallel.comm import Comm
+from undrift.parallel.workspace import Workspace, default_threads, parse_memory
 from undrift.plugins import Plugins, plugins
-from undrift.products.store import load
 from undrift.recipes.recipe import Recipe
 from undrift.recipes.schema import parameter_rows, products_of, recipe_schema, summary_of
 from undrift.recipes.source import read_recipe, stored_recipe
@@ -24,6 +23,7 @@ from undrift.recipes.yaml_text import Node, parse
 from undrift.running.folder import clean as clean_folder
 from undrift.running.plan import check_outputs
 from undrift.running.runner import Run, default_memory
+from undrift.storage.store import load
 
 _PATH = click.Path(path_type=Path, readable=False)
 _SET = click.option("--set", "settings", multiple=True, metavar="NAME.PARAM=VALUE", help="Change a step's parameter.")
@@ -50,14 +50,14 @@ def _overrides(settings: tuple[str, ...]) -> dict[str, Node]:
     return overrides
 
 
-def _join_mpi() -> tuple[Team, int]:
-    """The team of all ranks, and how many of them share this machine."""
+def _join_mpi() -> tuple[Comm, int]:
+    """The comm of all ranks, and how many of them share this machine."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         reason = str(error).splitlines()[0]
         raise UsageError(f"--mpi needs mpi4py and an MPI library ({reason}). Install undrift's extra 'mpi'.") from None
-    return Team(MPI.COMM_WORLD), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size
+    return Comm(MPI.COMM_WORLD), MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED).size
 
 
 @main.command()
@@ -76,24 +76,24 @@ def run(recipe: str, inputs: tuple[Path, ...], output: Path, settings: tuple[str
     Steps that an earlier run into DIR has done are reused.
     """
     with reported():
-        team, neighbours = _join_mpi() if options["mpi"] else (Team(), 1)
-    space = Workspace(options["threads"] or max(1, default_threads() // neighbours), team=team)
-    with reported(team, options["debug"]), space.active():
+        comm, neighbours = _join_mpi() if options["mpi"] else (Comm(), 1)
+    space = Workspace(options["threads"] or max(1, default_threads() // neighbours), comm=comm)
+    with reported(comm, options["debug"]), space.active():
         memory = parse_memory(options["memory"] or max(default_memory() // neighbours, 2 * space.memory_needed()))
         checked, watcher = Recipe(recipe, inputs, _overrides(settings)), Watcher()
-        if team.rank == 0:
+        if comm.rank == 0:
             checked.plugins = checked.plugins.copy()
             checked.plugins.manager.register(watcher)
             space.progress = watcher.progress
         warnings.simplefilter("ignore", UndriftWarning)  # the summary has them
         job = Run(checked, output)
         try:
-            with watcher.bars if team.rank == 0 else nullcontext():
+            with watcher.bars if comm.rank == 0 else nullcontext():
                 job.execute(options["overwrite"], memory, None)
         finally:
-            if team.rank == 0 and job.entries:
+            if comm.rank == 0 and job.entries:
                 show_entries(job.entries.values())
-        if team.rank == 0:
+        if comm.rank == 0:
             for path in job.files:
                 say(f"wrote {path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path}")
             say(f"The steps' products are in {output / 'steps'}.")

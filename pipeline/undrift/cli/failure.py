@@ -11,17 +11,17 @@ from typing import Any
 
 from undrift.cli.display import say
 from undrift.errors import UndriftError, UndriftWarning, UsageError
-from undrift.execution.team import Team, TeamFailure
+from undrift.parallel.comm import Comm, RankFailure
 from undrift.plugins import describe_error
 
 
 @contextmanager
-def reported(team: Team | None = None, debug: bool = False) -> Iterator[None]:
+def reported(comm: Comm | None = None, debug: bool = False) -> Iterator[None]:
     """Exit with 2 for a wrong recipe or call, 1 for a failed run, 130 when interrupted. One rank speaks."""
-    team = team or Team()
+    comm = comm or Comm()
 
     def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-        if team.rank == 0:
+        if comm.rank == 0:
             say(f"warning: {message}", "yellow", stderr=True)
 
     if threading.current_thread() is threading.main_thread():
@@ -31,20 +31,20 @@ def reported(team: Team | None = None, debug: bool = False) -> Iterator[None]:
             warnings.simplefilter("default", UndriftWarning)
             warnings.showwarning = show_warning
             yield
-        team.gather(None)
-    except TeamFailure as failure:
+        comm.allgather(None)
+    except RankFailure as failure:
         sys.exit(failure.reason if isinstance(failure.reason, int) else 1)
     except (Exception, KeyboardInterrupt, SystemExit) as error:
-        if isinstance(error, BrokenPipeError) and team.size == 1:
+        if isinstance(error, BrokenPipeError) and comm.size == 1:
             raise
         in_step = hasattr(error, "__notes__")
         status = (
             130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, UsageError) and not in_step else 1
         )
-        if team.fail(status):
+        if comm.fail(status):
             if debug:
                 traceback.print_exception(error)
-            rank = f" on rank {team.rank}" if team.size > 1 and in_step else ""
+            rank = f" on rank {comm.rank}" if comm.size > 1 and in_step else ""
             say(f"error{rank}: {_message(error)}", "red", stderr=True)
         sys.exit(status)
 

@@ -9,9 +9,9 @@ from undrift.errors import UndriftError
 from undrift.products.block import Block
 from undrift.products.flags import BAD, Flag
 from undrift.products.grid import Grid
-from undrift.products.rows import Rows
 from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.units import parse_unit, unit_text
+from undrift.storage.rows import Rows
 
 
 def common_unit(scans: Sequence[Scan], unit: Any) -> Any:

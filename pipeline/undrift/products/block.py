@@ -6,8 +6,8 @@ import numpy as np
 
 from undrift.errors import UndriftError
 from undrift.products.flags import BAD
-from undrift.products.rows import read_only
 from undrift.products.scan import Scan
+from undrift.storage.rows import read_only
 
 
 class Block:

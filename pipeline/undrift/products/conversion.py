@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from undrift.errors import UndriftError
-from undrift.products.rows import read_only
+from undrift.storage.rows import read_only
 
 
 def as_numbers(values: Any, name: str, dtype: DTypeLike | None, unit: Any = None) -> np.ndarray:

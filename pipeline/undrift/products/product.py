@@ -34,7 +34,7 @@ class Product:
 
     def save(self, path: str | Path) -> None:
         """Write one self-contained HDF5 file, atomically."""
-        from undrift.products.store import save
+        from undrift.storage.store import save
 
         save(self, path)
 

@@ -10,8 +10,8 @@ from undrift.errors import UndriftError
 from undrift.products.boresight import Boresight
 from undrift.products.conversion import as_numbers, float_type
 from undrift.products.flags import Flag
-from undrift.products.rows import Array, Rows, read_only
 from undrift.products.units import parse_unit
+from undrift.storage.rows import Array, Rows, read_only
 
 SAMPLE_ARRAYS: dict[str, tuple[Any, str | None]] = {
     "signal": (None, None),
@@ -46,7 +46,7 @@ class Scan:
     weights: Array | None
     time: np.ndarray
     leg: np.ndarray
-    own: range | None = None
+    local_rows: range | None = None
     """The detectors that this rank works on; set when the scan joins a `Timelines`."""
 
     def __init__(

@@ -22,6 +22,8 @@ class SkyMap(Product):
     grid: Grid
     unit: Any = None
     meta: dict[str, Any] = field(default_factory=dict)
+    layers: dict[str, np.ndarray] = field(default_factory=dict)
+    """Further images in the map's unit, by name: each (ny, nx), or a stack of them."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "unit", parse_unit(self.unit))

@@ -7,17 +7,17 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from undrift.errors import UndriftError
-from undrift.execution.team import Combine
-from undrift.execution.workspace import BYTES_PER_BLOCK_SAMPLE, workspace
+from undrift.parallel.comm import Combine
+from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, workspace
 from undrift.products.admission import admit, common_unit, flag_not_finite, numbers_of
 from undrift.products.block import Block
 from undrift.products.conversion import as_numbers
 from undrift.products.flags import BAD, Flag
 from undrift.products.grid import Grid
 from undrift.products.product import Product
-from undrift.products.rows import allocate, read_only
 from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.units import parse_unit, unit_text
+from undrift.storage.rows import allocate, read_only
 
 T = TypeVar("T")
 
@@ -61,7 +61,7 @@ class Timelines(Product):
             raise UndriftError(f"Timelines.replace cannot change {', '.join(sorted(unknown))}.")
         unit = parse_unit(changes.get("unit", self.unit))
         scans = tuple(changes.get("scans", self.scans))
-        if any(scan.own is None for scan in scans):
+        if any(scan.local_rows is None for scan in scans):
             scans = Timelines(scans, unit=unit, grid=changes.get("grid", self.grid)).scans
         return self._with(**changes | {"unit": unit, "scans": tuple(scan._with(unit=unit) for scan in scans)})
 
@@ -95,7 +95,7 @@ class Timelines(Product):
         for total, *parts in zip(*(t if isinstance(t, tuple) else (t,) for t in (first, *others)), strict=True):
             for part in parts:
                 merge(total, part, out=total)
-            workspace().team.combine(total, how)
+            workspace().comm.allreduce(total, how)
         return first
 
     def collect(self, function: Callable[[Block], T], label: str = "") -> list[list[T]]:
@@ -104,7 +104,7 @@ class Timelines(Product):
         def add(found: list[Any], block: Block) -> None:
             found.append((block.index, block.rows.start, function(block)))
 
-        hands = workspace().team.gather([item for hand in self.fold(list, add, label) for item in hand])
+        hands = workspace().comm.allgather([item for hand in self.fold(list, add, label) for item in hand])
         results: list[list[T]] = [[] for _ in self.scans]
         for index, _, result in sorted((item for hand in hands for item in hand), key=lambda item: item[:2]):
             results[index].append(result)
@@ -131,7 +131,7 @@ class Timelines(Product):
                     advance((rows.stop - rows.start) * self.scans[index].shape[1])
                 return totals
 
-            return space.deal(spans, work) if threaded else [work(iter(spans))]
+            return space.map_threads(spans, work) if threaded else [work(iter(spans))]
 
     def count_flags(self) -> dict[str, int]:
         """How many samples carry each reason, and how many are 'bad' for any."""
@@ -175,11 +175,13 @@ class Timelines(Product):
         alike = len({scan.shape for scan in self.scans}) == 1 and len(self.scans) % space.threads == 0
         multiple = 1 if alike else space.threads
         for index, scan in enumerate(self.scans):
-            assert scan.own is not None
-            count = -(-len(scan.own) // max(1, most // scan.shape[1]))
-            count = min(len(scan.own), -(-count // multiple) * multiple)
+            assert scan.local_rows is not None
+            count = -(-len(scan.local_rows) // max(1, most // scan.shape[1]))
+            count = min(len(scan.local_rows), -(-count // multiple) * multiple)
             for part in range(count):
-                start, stop = (scan.own.start + len(scan.own) * edge // count for edge in (part, part + 1))
+                start, stop = (
+                    scan.local_rows.start + len(scan.local_rows) * edge // count for edge in (part, part + 1)
+                )
                 yield index, slice(start, stop)
 
     def _rewrite(
@@ -200,7 +202,7 @@ class Timelines(Product):
 
         self.fold(lambda: None, write, label, threaded=threaded)
         # An array that one block of a scan changed must be written whole, on every rank.
-        changed = sorted(set().union(*workspace().team.gather(set(outputs.arrays))))
+        changed = sorted(set().union(*workspace().comm.allgather(set(outputs.arrays))))
 
         def complete(_: None, block: Block) -> None:
             for index, name in changed:
@@ -227,10 +229,12 @@ class _Outputs:
 
     def array(self, index: int, name: str) -> Any:
         scan = self.scans[index]
-        assert scan.own is not None
+        assert scan.local_rows is not None
         with self.lock:
             if (index, name) not in self.arrays:
-                self.arrays[index, name] = allocate(scan.shape, SAMPLE_ARRAYS[name][0] or scan.signal.dtype, scan.own)
+                self.arrays[index, name] = allocate(
+                    scan.shape, SAMPLE_ARRAYS[name][0] or scan.signal.dtype, scan.local_rows
+                )
             return self.arrays[index, name]
 
     def write(self, name: str, block: Block, values: np.ndarray) -> None:
@@ -251,6 +255,6 @@ def _checked(name: str, values: Any, block: Block) -> np.ndarray:
 def _share_out(scans: Sequence[Scan]) -> tuple[Scan, ...]:
     shared = []
     for turn, scan in enumerate(scans):
-        own = getattr(scan.signal, "own", scan.own)
-        shared.append(scan._with(own=workspace().team.share(scan.shape[0], turn) if own is None else own))
+        own = getattr(scan.signal, "local_rows", scan.local_rows)
+        shared.append(scan._with(local_rows=workspace().comm.share(scan.shape[0], turn) if own is None else own))
     return tuple(shared)

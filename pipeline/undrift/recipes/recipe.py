@@ -12,10 +12,10 @@ from typing import Any
 from undrift.errors import UsageError, suggest
 from undrift.plugins import Plugins, import_plugin, plugins
 from undrift.products.product import Product
-from undrift.products.store import to_json
 from undrift.recipes.source import read_recipe
 from undrift.recipes.yaml_text import Node, dump
 from undrift.steps import Step, plain
+from undrift.storage.store import to_json
 
 TOP_KEYS = ("steps", "plugins", "description")
 

@@ -11,8 +11,8 @@ import h5py
 from undrift.errors import UsageError, size_text, suggest
 from undrift.files import decode_text
 from undrift.plugins import plugins
-from undrift.products.store import history_of
 from undrift.recipes.yaml_text import MAX_BYTES, Node, parse
+from undrift.storage.store import history_of
 
 
 def read_recipe(recipe: Any, faults: list[str]) -> tuple[Node, Path]:

@@ -14,10 +14,10 @@ import numpy as np
 import pydantic
 
 from undrift.errors import UndriftError
-from undrift.execution.workspace import workspace
 from undrift.files import files_in
+from undrift.parallel.workspace import workspace
 from undrift.products.product import Product
-from undrift.products.rows import Rows
+from undrift.storage.rows import Rows
 
 _PIECE = 1 << 26  # bytes of a file that one thread hashes at a time
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
@@ -63,7 +63,7 @@ def file_digest(path: Path) -> str:
         return hashes
 
     try:
-        hands = workspace().deal(range(0, path.stat().st_size, _PIECE), hash_pieces)
+        hands = workspace().map_threads(range(0, path.stat().st_size, _PIECE), hash_pieces)
     except OSError as error:
         raise UndriftError(f"Cannot read {path}: {error.strerror}.") from None
     return digest(sorted(piece for hand in hands for piece in hand))

@@ -11,9 +11,9 @@ from typing import Any
 
 from undrift.errors import UndriftError, UsageError
 from undrift.files import MANIFEST
-from undrift.products.atomic import PARTIAL_SUFFIX, writing
-from undrift.products.store import history_of, linked_files
 from undrift.running.fingerprints import file_digest
+from undrift.storage.atomic import PARTIAL_SUFFIX, writing
+from undrift.storage.store import history_of, linked_files
 
 
 class Folder:

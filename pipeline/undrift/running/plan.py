@@ -7,11 +7,11 @@ from typing import Any
 
 from undrift.errors import UndriftError, UsageError
 from undrift.files import MANIFEST, files_in
-from undrift.products.store import load, to_json
 from undrift.recipes.recipe import Recipe, Task
 from undrift.running.fingerprints import code_digest, digest, input_digest
 from undrift.running.folder import Folder
 from undrift.steps import plain, versions_of
+from undrift.storage.store import load, to_json
 
 
 @dataclass

@@ -11,14 +11,14 @@ from typing import Any
 import psutil
 
 from undrift.errors import UndriftError, UsageError, size_text
-from undrift.execution.workspace import Workspace, resources, workspace
+from undrift.parallel.workspace import Workspace, resources, workspace
 from undrift.products.product import Product
-from undrift.products.store import Shelf, load, save
 from undrift.products.timelines import Timelines
 from undrift.recipes.recipe import Recipe, Task
 from undrift.running.fingerprints import file_digest
 from undrift.running.folder import Folder
 from undrift.running.plan import Job, check_outputs, plan
+from undrift.storage.store import ArrayLocations, load, save
 
 
 def run(
@@ -61,7 +61,7 @@ class Run(Mapping[str, Any]):
         self._recipe, self._folder = recipe, Folder(output) if output else None
         self._jobs = {task.name: Job() for task in recipe.tasks}
         self._live: dict[str, Any] = {}
-        self._shelf, self._disk_checked = Shelf(), 0
+        self._locations, self._disk_checked = ArrayLocations(), 0
         self.entries: dict[str, dict[str, Any]] = {}
         self.files: list[Path] = []
 
@@ -71,7 +71,7 @@ class Run(Mapping[str, Any]):
         if not self._folder or not (file := self._jobs[name].file):
             raise KeyError(name)
         with self._recipe.plugins.active():
-            return load(self._folder.path / file, self._shelf)
+            return load(self._folder.path / file, self._locations)
 
     def __iter__(self) -> Iterator[str]:
         return (name for name, job in self._jobs.items() if job.file or name in self._live)
@@ -87,7 +87,7 @@ class Run(Mapping[str, Any]):
 
     def execute(self, overwrite: bool, memory: int | str | None, threads: int | None) -> None:
         """Do the work. Under MPI every rank calls this; the first alone plans, and keeps the folder."""
-        folder, team = self._folder, workspace().team
+        folder, comm = self._folder, workspace().comm
         if folder and memory is None:
             memory = workspace().memory or default_memory()
         with ExitStack() as stack:
@@ -101,7 +101,7 @@ class Run(Mapping[str, Any]):
                     f"{size_text(space.memory_needed())} before any data or map."
                 )
             if folder:
-                self._jobs = team.on_first(lambda: self._prepare(folder, stack, overwrite))
+                self._jobs = comm.on_root(lambda: self._prepare(folder, stack, overwrite))
                 space.before_writing = self._check_disk
             for number, task in enumerate(self._recipe.tasks):
                 rest = self._recipe.tasks[number + 1 :]
@@ -110,7 +110,7 @@ class Run(Mapping[str, Any]):
                 needed = {source for later in rest for source in later.sources}
                 self._live = {name: product for name, product in self._live.items() if name in needed or not folder}
             if folder:
-                team.on_first(lambda: self._record(folder, finished=folder.manifest["current"]))
+                comm.on_root(lambda: self._record(folder, finished=folder.manifest["current"]))
 
     def _prepare(self, folder: Folder, stack: ExitStack, overwrite: bool) -> dict[str, Job]:
         check_outputs(self._recipe, folder.path)
@@ -132,7 +132,7 @@ class Run(Mapping[str, Any]):
         folder.record()
 
     def _do(self, task: Task) -> None:
-        job, hook, first = self._jobs[task.name], self._recipe.plugins.manager.hook, workspace().team.rank == 0
+        job, hook, first = self._jobs[task.name], self._recipe.plugins.manager.hook, workspace().comm.rank == 0
         if not self._folder and task.step and not task.step.returns and task.paths(writes=True):
             return
         try:
@@ -151,7 +151,7 @@ class Run(Mapping[str, Any]):
             hook.undrift_after_step(name=task.name, product=self.get(task.name), entry=self.entries[task.name])
 
     def _compute(self, task: Task, job: Job) -> None:
-        start, team = time.perf_counter(), workspace().team
+        start, comm = time.perf_counter(), workspace().comm
         product, job.entry = self._apply(task)
         job.entry |= {"name": task.name, "key": job.key, "inputs": job.inputs}
         if product is None:
@@ -163,10 +163,10 @@ class Run(Mapping[str, Any]):
             self._live[task.name] = product._with(history=(*past, job.entry | {"recipe": self._recipe.text()}))
             if self._folder and job.file:
                 self._check_disk(product)
-                save(self._live[task.name], self._folder.path / job.file, self._shelf)
+                save(self._live[task.name], self._folder.path / job.file, self._locations)
         job.entry["seconds"] = time.perf_counter() - start
         if folder := self._folder:
-            team.on_first(lambda: self._record_step(folder, task, job))
+            comm.on_root(lambda: self._record_step(folder, task, job))
 
     def _apply(self, task: Task) -> tuple[Product | None, dict[str, Any]]:
         if task.product is not None:
@@ -185,7 +185,7 @@ class Run(Mapping[str, Any]):
                 return step.apply(inputs, parameters)
 
         if task.paths(writes=True) and not any(isinstance(product, Timelines) for product in inputs):
-            result, entry = workspace().team.on_first(alone)  # a file is written once, not by every rank
+            result, entry = workspace().comm.on_root(alone)  # a file is written once, not by every rank
         else:
             result, entry = step.apply(inputs, parameters)
         if not isinstance(result, step.returns or (Product, type(None))) and not (
@@ -212,9 +212,9 @@ class Run(Mapping[str, Any]):
         pending = [t for t in self._recipe.tasks if self._jobs[t.name].compute and t.name not in self.entries]
         signal = sum(scan.signal.nbytes for scan in data.scans)
         arrays = [getattr(scan, name) for scan in data.scans for name in ("ra", "dec", "pixel")]
-        fresh = sum(array.nbytes for array in arrays if array is not None and not self._shelf.find(array))
+        fresh = sum(array.nbytes for array in arrays if array is not None and not self._locations.find(array))
         needed = fresh + signal * sum(task.gives((Timelines,)) for task in pending)
-        if 2 * signal + fresh > workspace().spare_memory() * workspace().team.size:
+        if 2 * signal + fresh > workspace().spare_memory() * workspace().comm.size:
             needed += signal + fresh  # scratch files
         if needed > (free := shutil.disk_usage(self._folder.path).free):
             raise UndriftError(

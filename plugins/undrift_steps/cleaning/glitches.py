@@ -8,11 +8,10 @@ from scipy import ndimage
 
 from undrift import Block, Flag, Timelines, note, step, workspace
 from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
-from undrift_steps.common.passes import grid_of, with_flag
-from undrift_steps.common.room import holds
 from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
+from undrift_steps.toolkit import grid_of, holds, with_flag
 
 _HALF_WINDOW = 8  # samples; what lasts longer counts as interference
 _SUSPECT = 1 << 14  # a flag bit that only this step's first pass sets
@@ -66,7 +65,7 @@ def deglitch(
         return with_flag(block, glitch, Flag.GLITCH)
 
     flagged = data.rewrite(decide, "glitches")
-    note(glitch_samples=sum(workspace().team.gather(sum(counts))))
+    note(glitch_samples=sum(workspace().comm.allgather(sum(counts))))
     return flagged
 
 

@@ -7,10 +7,9 @@ from pydantic import Field
 
 from undrift import Block, Flag, Timelines, note, step
 from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
-from undrift_steps.common.passes import with_flag
-from undrift_steps.common.room import holds
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
+from undrift_steps.toolkit import holds, with_flag
 
 Jump = tuple[int, int, int, float]
 """The detector, the last sample before and the first after that can be trusted, and the step."""

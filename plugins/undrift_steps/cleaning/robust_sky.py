@@ -3,13 +3,12 @@
 import numpy as np
 
 from undrift import Block, Timelines
-from undrift.products.flags import BAD
-from undrift_steps.common.passes import bin_moments, grid_of
-from undrift_steps.common.room import Maps
+from undrift.sdk import BAD
 from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.neighbours import neighbours_median, steepest_step
 from undrift_steps.numerics.outliers import add_robust
+from undrift_steps.toolkit import Maps, bin_moments, grid_of
 
 ROBUST_MAPS = Maps(per_thread=4, shared=16)
 _ROUNDS = 4

@@ -8,11 +8,19 @@ from pydantic import Field
 from scipy import ndimage
 
 from undrift import Flag, Grid, InputPath, Timelines, note, step, warn
-from undrift_steps.common.images import Circle, inside, map_positions, read_image
-from undrift_steps.common.passes import bin_moments, grid_of, with_flag
-from undrift_steps.common.room import Maps, holds
 from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.neighbours import steepest_step
+from undrift_steps.toolkit import (
+    Circle,
+    Maps,
+    bin_moments,
+    grid_of,
+    holds,
+    inside,
+    map_positions,
+    read_image,
+    with_flag,
+)
 
 _MOST_MASKED = 0.1  # of the observed pixels, before growing; the fit needs the rest
 _MAPS = Maps(per_thread=4, shared=16)

@@ -6,9 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, Timelines, note, step
-from undrift_steps.common.passes import with_flag
-from undrift_steps.common.residuals import Residuals
 from undrift_steps.numerics.robust import scatter_where, white_level
+from undrift_steps.toolkit import Residuals, with_flag
 
 _FEWEST = 10  # samples that a scatter can be told from
 _HEAVIEST = 1e4  # times the median weight

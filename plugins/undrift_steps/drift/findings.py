@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from undrift import Block, Timelines, note, warn
-from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.drift.system import TimelineSystem
 from undrift_steps.numerics.sls import Solution
+from undrift_steps.toolkit import Drift
 
 _PICTURES = 6
 _EXAMPLE_SAMPLES = 2000

@@ -9,12 +9,11 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from undrift import Block, Duration, OneOrMore, Scan, Timelines, UndriftError, UsageError, workspace
-from undrift.errors import suggest
-from undrift.plugins import plugins
-from undrift_steps.common.passes import stretches
+from undrift.sdk import plugins, suggest
 from undrift_steps.numerics.bases import spline
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, Design, padded
+from undrift_steps.toolkit import stretches
 
 
 def _known_basis(name: str) -> str:

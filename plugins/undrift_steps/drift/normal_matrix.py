@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from undrift import Block, UndriftError, workspace
-from undrift_steps.common.room import WORKING_BYTES
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.projection import MOST_DENSE
 from undrift_steps.numerics.compiled import aligned_zeros, frozen
 from undrift_steps.numerics.drift_layout import Design, Samples
 from undrift_steps.numerics.tiles import TILE, scatter_waveforms, unpack_tiles
+from undrift_steps.toolkit import WORKING_BYTES
 
 REMEDY = "Use sls_iterative, which gives the same estimate at any size."
 _MOST_STRIPS = 20  # each is a pass over the data; iterating takes about as many
@@ -83,7 +83,7 @@ class BinnedWaveforms:
         sums = np.zeros((self.size + 2, self.size + 1))
         while True:
             start, length = self._strip.start, len(self._strip)
-            if any(workspace().team.gather(self._overflowed)):
+            if any(workspace().comm.allgather(self._overflowed)):
                 length //= 2
             else:
                 sums += self._multiply(root[start * TILE :], image[start * TILE :])
@@ -100,7 +100,7 @@ class BinnedWaveforms:
         """The products for one strip. B is unpacked some pixels at a time, with only the cells that they have."""
         space, (count, width), tiles = workspace(), self._columns.shape, len(self._strip)
         hands = sorted(self._tiles.values(), key=lambda own: own.first_block)  # so that sums repeat exactly
-        stride = max(16, (8_000 if space.team.size == 1 else 100_000) // self.size)
+        stride = max(16, (8_000 if space.comm.size == 1 else 100_000) // self.size)
 
         def multiply(starts: Iterator[int]) -> np.ndarray:
             sums = np.zeros((self.size + 2, self.size + 1))  # the last row is for B' image
@@ -108,20 +108,20 @@ class BinnedWaveforms:
                 last, present = min(first + stride, tiles), np.zeros(count, np.uint8)
                 for own in hands:
                     present |= own.slots[:, first:last].any(axis=1)
-                cells = np.flatnonzero(space.team.combine(present, "max"))
+                cells = np.flatnonzero(space.comm.allreduce(present, "max"))
                 rows, pixels = np.zeros(((last - first) * TILE, len(cells), width)), slice(first * TILE, last * TILE)
                 for own in hands:
                     unpack_tiles(rows, first, own.pool, own.slots, cells)
                 rows, columns = _by_column(rows.reshape(len(rows), -1), self._columns[cells].ravel(), self.size)
-                sums[-1, columns] += image[pixels] @ space.team.combine(rows)
+                sums[-1, columns] += image[pixels] @ space.comm.allreduce(rows)
                 rows *= root[pixels, None]
                 sums[np.ix_(columns, columns)] += rows.T @ rows
             return sums
 
         starts = range(0, tiles, stride)
         # Ranks must meet in the same order, and large sums are not worth a copy for each thread.
-        threaded = space.team.size == 1 and space.threads * self.size**2 <= 2e6
-        return np.sum(space.deal(starts, multiply), axis=0) if threaded else multiply(iter(starts))
+        threaded = space.comm.size == 1 and space.threads * self.size**2 <= 2e6
+        return np.sum(space.map_threads(starts, multiply), axis=0) if threaded else multiply(iter(starts))
 
 
 def _by_column(rows: np.ndarray, columns: np.ndarray, spare: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, Timelines, step, workspace
-from undrift_steps.common.passes import nothing_left, stretches, with_flag
 from undrift_steps.numerics.robust import median_where
+from undrift_steps.toolkit import nothing_left, stretches, with_flag
 
 
 @step
@@ -42,6 +42,6 @@ def remove_offsets(
         return with_flag(block, per == "leg" and block.scan.leg == 0, Flag.OFF_SCAN) | {"signal": signal}
 
     levelled = data.rewrite(level, "offsets")
-    if not any(workspace().team.gather(any(found))):
+    if not any(workspace().comm.allgather(any(found))):
         raise nothing_left(data)
     return levelled

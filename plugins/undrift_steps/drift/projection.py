@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from undrift import Block, Flag, Timelines, UndriftError, workspace
-from undrift_steps.common.passes import kernel_bytes, nothing_left, with_flag
 from undrift_steps.drift.model import Model
 from undrift_steps.numerics import drift_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Design, Samples
 from undrift_steps.numerics.whitening import Whitening
+from undrift_steps.toolkit import kernel_bytes, nothing_left, with_flag
 
 Visit = Callable[[int, Block, Design, Samples], None]
 MOST_DENSE = 4096
@@ -60,7 +60,7 @@ class Projection:
         if not self.count:
             raise nothing_left(data)
         rest = sum((part for *_, part in sorted(rests, key=lambda x: x[:2])), sparse.csr_array((others, model.size)))
-        self.whitening = Whitening(self.band, sum(workspace().team.gather(rest)))
+        self.whitening = Whitening(self.band, sum(workspace().comm.allgather(rest)))
 
     def visit_all(self, visit: Visit) -> None:
         """Another pass for `visit` alone. Its first argument tells the threads apart."""

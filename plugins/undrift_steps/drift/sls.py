@@ -6,13 +6,12 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from undrift import OneOrMore, Timelines, note, step, workspace
-from undrift_steps.common.fitted_drift import Drift
-from undrift_steps.common.room import holds
 from undrift_steps.drift.findings import describe, examples
 from undrift_steps.drift.model import Basis, GroupBy, KnotSpacing, Model, Order, Per, Term, Waveforms
 from undrift_steps.drift.projection import Projection
 from undrift_steps.drift.system import SLS_MAPS, TimelineSystem
 from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution
+from undrift_steps.toolkit import Drift, holds
 
 Also = Annotated[
     list[Term] | None,

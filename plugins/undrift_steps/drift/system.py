@@ -6,9 +6,6 @@ from functools import partial
 import numpy as np
 
 from undrift import Block, Timelines, workspace
-from undrift_steps.common.motion import Motion
-from undrift_steps.common.passes import grid_of, kernel_bytes
-from undrift_steps.common.room import Maps
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.projection import Projection
@@ -18,6 +15,7 @@ from undrift_steps.numerics import patches
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.sls import Data
 from undrift_steps.numerics.weak_modes import MOST_MODES, Constants
+from undrift_steps.toolkit import Maps, Motion, grid_of, kernel_bytes
 
 _LANES = 4  # vectors that share a pass
 SLS_MAPS = Maps(per_thread=_LANES, shared=12)
@@ -115,11 +113,11 @@ class TimelineSystem:
             samples = self.projection.samples(block)
             patches.link(parents, self.model.on(block), samples, self.grid.size, self.model.first_width)
 
-        parents, team = start(), workspace().team
+        parents, comm = start(), workspace().comm
         for forest in self.timelines.fold(start, add, "patches"):
             patches.merge_forests(parents, forest)
-        for rank in range(team.size if team.size > 1 else 0):
-            patches.merge_forests(parents, team.combine(parents * (team.rank == rank)))
+        for rank in range(comm.size if comm.size > 1 else 0):
+            patches.merge_forests(parents, comm.allreduce(parents * (comm.rank == rank)))
         return parents
 
 

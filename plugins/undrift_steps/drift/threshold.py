@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from undrift_steps.common.motion import Motion
 from undrift_steps.drift.model import Model
+from undrift_steps.toolkit import Motion
 
 _WEAKEST_KEPT = 0.01
 

@@ -6,8 +6,6 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, SkyMap, Timelines, note, step, warn, workspace
-from undrift_steps.common.passes import bin_moments, sky_map
-from undrift_steps.common.room import holds
 from undrift_steps.mapping.gls_preconditioner import Preconditioner
 from undrift_steps.mapping.gls_system import GLS_MAPS, GlsSystem
 from undrift_steps.mapping.noise import COLUMNS, scans_with_noise
@@ -15,6 +13,7 @@ from undrift_steps.mapping.subpixel import SLOPE_MAPS, flatten_pixels
 from undrift_steps.mapping.unknowns import Unknowns
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
+from undrift_steps.toolkit import bin_moments, holds, sky_map
 
 _SINGLE_PRECISION = 1e-6  # the tightest tolerance for which float32 transforms are exact enough
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import fft
 
 from undrift import Block, workspace
-from undrift_steps.common.motion import Motion
 from undrift_steps.mapping.gls_system import GlsSystem, on_cosines
 from undrift_steps.mapping.unknowns import Unknowns, room
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
+from undrift_steps.toolkit import Motion
 
 _SNAPSHOTS = 15  # times at which the array's footprint is measured
 
@@ -30,7 +30,7 @@ class Preconditioner:
             None if own.common_weight is None else gain / (gain + own.common_weight)
             for gain, own in zip(system.gains, system.filters, strict=True)
         ]
-        gaps = sum(workspace().team.gather(system.gap_count))
+        gaps = sum(workspace().comm.allgather(system.gap_count))
         self._alone = not gaps and all(following is None for following in self._following)
         self._excess = self._smooth_inverse([_footprint(shape) for shape in shapes])
         self._scale = _smooth_scale(weight.reshape(system.grid.shape))

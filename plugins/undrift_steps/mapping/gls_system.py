@@ -7,13 +7,12 @@ import numpy as np
 from scipy import fft, sparse
 
 from undrift import Block, Timelines, workspace
-from undrift.products.rows import allocate
-from undrift_steps.common.passes import grid_of, nothing_left
-from undrift_steps.common.room import Maps
+from undrift.sdk import allocate
 from undrift_steps.mapping.noise_filters import filters_of
 from undrift_steps.mapping.unknowns import Unknowns, room
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import compact, frozen
+from undrift_steps.toolkit import Maps, grid_of, nothing_left
 
 GLS_MAPS = Maps(per_thread=4, shared=24)
 _BATCH = 16  # timelines: enough to fill the FFT's vector lanes, few enough to stay in cache
@@ -33,9 +32,11 @@ class GlsSystem:
         # Each place's unknown and each detector's response are needed in every iteration.
         self._index, self._responses = [], []
         for scan, own in zip(data.scans, self.filters, strict=True):
-            assert scan.own is not None
-            self._index.append(allocate((scan.shape[0], own.length), np.int32, scan.own))
-            self._responses.append(allocate((scan.shape[0], own.response(slice(1)).shape[1]), precision, scan.own))
+            assert scan.local_rows is not None
+            self._index.append(allocate((scan.shape[0], own.length), np.int32, scan.local_rows))
+            self._responses.append(
+                allocate((scan.shape[0], own.response(slice(1)).shape[1]), precision, scan.local_rows)
+            )
         self.live = [np.zeros(own.length, np.uint8) for own in self.filters]
         self._gaps: dict[tuple[int, int], slice] = {}
         self.size = int(self._starts[-1])
@@ -49,7 +50,7 @@ class GlsSystem:
         """The diagonal of P'N^-1 P, without the terms between samples."""
         if not self.weight.any():
             raise nothing_left(data)
-        self._bridges = [_bridge(workspace().team.combine(live, "max")) for live in self.live]
+        self._bridges = [_bridge(workspace().comm.allreduce(live, "max")) for live in self.live]
         self.gap_count = 0
         for key, span in sorted(self._gaps.items()):
             self._gaps[key] = slice(self.gap_count, self.gap_count + span.stop)

@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, SkyMap, Timelines, UndriftError, note, step
-from undrift_steps.common.passes import with_flag
 from undrift_steps.mapping.gls import gls_map
 from undrift_steps.mapping.naive import naive_map
+from undrift_steps.toolkit import with_flag
 
 
 @step

@@ -1,7 +1,7 @@
 """The map of weighted means."""
 
 from undrift import SkyMap, Timelines, step
-from undrift_steps.common.passes import bin_moments, sky_map
+from undrift_steps.toolkit import bin_moments, sky_map
 
 
 @step

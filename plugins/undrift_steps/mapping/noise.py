@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from undrift import Block, Scan, Timelines, note, step
-from undrift_steps.common.residuals import Residuals
-from undrift_steps.common.room import holds
 from undrift_steps.mapping.subpixel import SLOPE_MAPS, flatten_pixels
 from undrift_steps.numerics.spectra import band_edges, band_sums, fit_spectra, model_spectrum
+from undrift_steps.toolkit import Residuals, holds
 
 COLUMNS = ("noise_white", "noise_knee", "noise_slope")
 _FEWEST_FOR_COMMON = 8  # detectors

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import fft
 
 from undrift import Scan, Timelines, UndriftError
-from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.mapping.noise import COLUMNS, sample_interval
 from undrift_steps.numerics.spectra import model_spectrum
+from undrift_steps.toolkit import Drift
 
 _LONGEST_GAP = 64  # samples; a longer gap in time counts as this long
 

@@ -18,13 +18,19 @@ from undrift import (
     warn,
     workspace,
 )
-from undrift.errors import size_text
-from undrift.products.flags import BAD
-from undrift_steps.common.images import read_image
-from undrift_steps.common.passes import grid_of, nothing_left, with_flag
-from undrift_steps.common.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
-from undrift_steps.common.room import require_room_to_finish
+from undrift.sdk import BAD, size_text
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
+from undrift_steps.toolkit import (
+    Placer,
+    directions_of,
+    gnomonic_matrix,
+    grid_of,
+    nothing_left,
+    read_image,
+    require_room_to_finish,
+    tangent_wcs,
+    with_flag,
+)
 
 _STRAY_FACTOR = 5  # times the radius that holds 98% of a scan
 _WIDEST = 80.0  # degrees from the centre; a gnomonic grid diverges at 90
@@ -73,7 +79,7 @@ def project(
         return {"pixel": np.maximum(pixel, -1)} | with_flag(block, pixel == STRAY, Flag.POINTING)
 
     projected = data.rewrite(place, "pixels").replace(grid=grid)
-    strays, outside = workspace().team.combine(np.array([(0, 0), *counts]).sum(axis=0))
+    strays, outside = workspace().comm.allreduce(np.array([(0, 0), *counts]).sum(axis=0))
     if outside == data.size:
         raise UndriftError(f"No sample falls on the grid of {like}. Is it the same field?")
     if strays:

@@ -3,13 +3,11 @@
 import numpy as np
 
 from undrift import Block, Flag, Timelines
-from undrift.products.flags import BAD
-from undrift_steps.common.passes import bin_moments, grid_of
-from undrift_steps.common.pointing import Placer
-from undrift_steps.common.room import Maps
+from undrift.sdk import BAD
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.slopes import SUMS, add_offset_sums, fit_slopes
+from undrift_steps.toolkit import Maps, Placer, bin_moments, grid_of
 
 SLOPE_MAPS = Maps(per_thread=SUMS, shared=21)
 

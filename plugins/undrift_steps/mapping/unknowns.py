@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from undrift import workspace
-from undrift.products.rows import allocate
+from undrift.sdk import allocate
 
 _CHUNK = 500_000
 
@@ -47,4 +47,4 @@ class Unknowns:
 
     def inner(self, other: "Unknowns") -> float:
         own = sum(float(self.gaps[chunk] @ other.gaps[chunk]) for chunk in self._chunks())
-        return float(self.shared @ other.shared) + sum(workspace().team.gather(own))
+        return float(self.shared @ other.shared) + sum(workspace().comm.allgather(own))

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from undrift import Grid, SkyMap, Timelines
-from undrift_steps.common.fitted_drift import Drift
 from undrift_steps.numerics.spectra import model_spectrum
+from undrift_steps.toolkit import Drift
 
 _MOST_PIXELS = 800  # a side
 

@@ -8,12 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from undrift import OutputPath, SkyMap, Timelines, step, workspace, writing
-from undrift.products.units import unit_text
-from undrift.recipes.yaml_text import dump
-from undrift.running.outcome import name_of, outcomes, warnings_of
-from undrift.steps import versions_of
-from undrift_steps.common.fitted_drift import Drift
-from undrift_steps.common.room import WORKING_BYTES, Maps, holds
+from undrift.sdk import dump, name_of, outcomes, unit_text, versions_of, warnings_of
+from undrift_steps.toolkit import WORKING_BYTES, Drift, Maps, holds
 
 _MAPS = Maps(per_thread=0, shared=12)
 _REASONS = {
@@ -52,7 +48,7 @@ def report(
         with writing(path) as partial:
             partial.write_text(_page(sky, data, flags, title), encoding="utf-8", errors="replace")
 
-    workspace().team.on_first(write)
+    workspace().comm.on_root(write)
 
 
 def _page(sky: SkyMap, data: Timelines | None, flags: dict[str, int], title: str | None) -> str:

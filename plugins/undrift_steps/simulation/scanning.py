@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift import Boresight
-from undrift_steps.common.herschel import SUBARRAY_SIDE, Band, pacs_columns
+from undrift_steps.toolkit import SUBARRAY_SIDE, Band, pacs_columns
 
 _TILT = np.radians(1.8)  # PACS's rows are askew by about this, so that its diagonals do not share one track
 _ARRAY_ANGLE = {"PACS": 45.0, "SPIRE": 42.4}  # degrees between the array and the scan direction

@@ -18,11 +18,10 @@ from undrift import (
     UndriftError,
     step,
 )
-from undrift_steps.common.herschel import BANDS, bands_named
-from undrift_steps.common.passes import bin_moments, sky_map
 from undrift_steps.simulation.faults import Faults, Stream
 from undrift_steps.simulation.scanning import focal_plane, raster
 from undrift_steps.simulation.skies import SkyScanner, add_source, fine_grid, sky_from_file, synthetic_sky
+from undrift_steps.toolkit import BANDS, bands_named, bin_moments, sky_map
 
 Instrument = Literal["pacs_blue", "pacs_green", "pacs_red", "spire_psw", "spire_pmw", "spire_plw"]
 _UNITS = {"PACS": "MJy/sr", "SPIRE": "Jy/beam"}

@@ -5,9 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from undrift import Block, Grid, SkyMap, workspace
-from undrift_steps.common.herschel import Band
-from undrift_steps.common.images import read_image
-from undrift_steps.common.pointing import Placer, tangent_wcs
+from undrift_steps.toolkit import Band, Placer, read_image, tangent_wcs
 
 _PIXELS_PER_BEAM = 6
 _MOST_PIXELS = 2048  # a side

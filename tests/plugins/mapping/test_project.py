@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from undrift import Block, Boresight, Scan, Timelines, UndriftError, UndriftWarning
 from undrift_steps import naive_map, project, write_fits
-from undrift_steps.common.pointing import Placer
+from undrift_steps.toolkit.pointing import Placer
 
 
 def field(ra=180.0, dec=30.0, size=(300, 200)):

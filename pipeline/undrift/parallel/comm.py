@@ -1,0 +1,87 @@
+"""The processes that share a run: one, or the ranks of an MPI job."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from undrift.errors import UndriftError
+
+T = TypeVar("T")
+Combine = Literal["sum", "min", "max"]
+
+
+class RankFailure(UndriftError):
+    """Another rank has failed, and says so itself."""
+
+    def __init__(self, rank: int, reason: object) -> None:
+        super().__init__(f"rank {rank} failed: {reason}")
+        self.rank, self.reason = rank, reason
+
+
+class Comm:
+    """Collective operations. Every rank must call them in the same order.
+
+    Each begins with a roll call, which a rank that has failed answers through `fail`. The others then raise
+    `RankFailure` instead of waiting for it.
+    """
+
+    def __init__(self, communicator: Any = None) -> None:
+        self._communicator = communicator
+        self.rank: int = 0 if communicator is None else communicator.rank
+        self.size: int = 1 if communicator is None else communicator.size
+
+    def share(self, count: int, turn: int = 0) -> range:
+        """This rank's part of `count` items. `turn` rotates the parts, to spread many small sets evenly."""
+        place = (self.rank + turn) % self.size
+        return range(count * place // self.size, count * (place + 1) // self.size)
+
+    def allgather(self, value: T) -> list[T]:
+        """The value of every rank, on every rank."""
+        answers = self._roll_call(None, value)
+        for rank, (reason, _) in enumerate(answers):
+            if reason is not None:
+                raise RankFailure(rank, reason)
+        return [value for _, value in answers]
+
+    def fail(self, reason: object) -> bool:
+        """Release the other ranks after an error here. True on the one rank that should report it."""
+        answers = self._roll_call(reason, None)
+        return self.rank == next(rank for rank, (failed, _) in enumerate(answers) if failed is not None)
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Run `action` on the first rank alone, and give its result to all."""
+        return self.allgather(action() if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def allreduce(self, array: np.ndarray, how: Combine = "sum") -> np.ndarray:
+        """Reduce a contiguous array over the ranks, in place."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self.allgather(None)
+            _wait(self._communicator.Iallreduce(MPI.IN_PLACE, array, getattr(MPI, how.upper())))
+        return array
+
+    def _roll_call(self, reason: object, value: Any) -> list[tuple[object, Any]]:
+        if self.size == 1:
+            return [(reason, value)]
+        from mpi4py import MPI
+
+        news = np.array([reason is not None or value is not None])
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, news, MPI.LOR), patient=True)
+        return self._communicator.allgather((reason, value)) if news[0] else [(None, None)] * self.size
+
+
+def _wait(request: Any, patient: bool = False) -> None:
+    """MPI's own wait spins, and so takes the core from a rank or thread that still has work.
+
+    A `patient` wait for a slower rank sleeps. One for a large array must not: it moves only while it is tested.
+    """
+    start = time.monotonic()
+    while not request.Test():
+        if patient and (waited := time.monotonic() - start) > 0.005:
+            time.sleep(min(waited / 50, 0.01))
+        else:
+            os.sched_yield()

@@ -1,0 +1,206 @@
+"""The threads, memory and scratch folder that steps may use."""
+
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+from undrift.errors import UndriftError, UsageError, size_text
+from undrift.parallel.comm import Comm
+
+T = TypeVar("T")
+Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
+
+LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
+BYTES_PER_BLOCK_SAMPLE = 100  # what a step may use for each sample of the block that it is working on
+LARGEST_BLOCK = 2_000_000  # samples
+
+
+def default_threads() -> int:
+    """The thread count that the environment asks for, or one for each core that this process may use."""
+    for name in ("UNDRIFT_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (text := os.environ.get(name, "")).isdigit() and int(text) > 0:
+            return int(text)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _no_progress(label: str, total: float | None) -> AbstractContextManager[Callable[[float], None]]:
+    return nullcontext(lambda amount: None)
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="undrift")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@dataclass
+class Workspace:
+    """What the running steps may use. With no `memory`, results stay in memory and no file is touched."""
+
+    threads: int = field(default_factory=default_threads)
+    memory: int | None = None
+    scratch: Path | None = None
+    comm: Comm = field(default_factory=Comm)
+    progress: Progress = _no_progress
+    """`with progress(label, total) as advance:` shows a bar; call `advance(amount)` as the work goes on."""
+    before_writing: Callable[[Any], None] = lambda timelines: None
+    """Told of timelines before arrays are made for them, so that a run can check its disk."""
+    steps_ahead: tuple[Any, ...] = ()
+    """The steps that a run has yet to do, so that one can refuse early what a later one would."""
+    _held: "weakref.WeakValueDictionary[int, Any]" = field(default_factory=weakref.WeakValueDictionary)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+    _promised: int = 0
+
+    @property
+    def block_samples(self) -> int:
+        """How many samples go in a block. Blocks take a quarter of the memory that the libraries leave."""
+        if self.memory is None:
+            return LARGEST_BLOCK
+        samples = (self.memory - LIBRARY_BYTES) // (4 * BYTES_PER_BLOCK_SAMPLE * self.threads)
+        return min(LARGEST_BLOCK, max(samples, 20_000))
+
+    def memory_needed(self, extra: int = 0) -> int:
+        """The smallest budget that leaves a step `extra` bytes for its maps and tables."""
+        return LIBRARY_BYTES + max(extra * 4 // 3, extra + 20_000 * BYTES_PER_BLOCK_SAMPLE * self.threads)
+
+    def spare_memory(self) -> int:
+        """The bytes that are left for maps, tables and timelines once libraries and blocks have theirs."""
+        if self.memory is None:
+            return int(psutil.virtual_memory().total)
+        return self.memory - LIBRARY_BYTES - self.block_samples * BYTES_PER_BLOCK_SAMPLE * self.threads
+
+    def require(self, size: float, what: str, remedy: str = "") -> None:
+        """Make room for `size` bytes that cannot be streamed, such as maps, or refuse before they are allocated."""
+        if size > self.spare_memory():
+            limit = (
+                f"this machine has {size_text(self.spare_memory())}."
+                if self.memory is None
+                else f"the memory budget is {size_text(self.memory)}. "
+                f"Give --memory {size_text(self.memory_needed(int(size)) * 1.01).replace(' ', '')} or more."
+            )
+            raise UndriftError(f"{what} needs {size_text(size)} of memory, and {limit} {remedy}".strip())
+        with self._lock:
+            self._promised = max(self._promised, int(size))
+            for array in list(self._held.values()):
+                if self._held_bytes() > self._allowance():
+                    array.release()
+
+    @contextmanager
+    def lent_to_step(self) -> Iterator[None]:
+        """Take back the room that a step required, once it ends.
+
+        BLAS gets one thread meanwhile: its own spin between calls, and would take the cores from the step's.
+        """
+        promised = self._promised
+        try:
+            with _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas"):
+                yield
+        finally:
+            self._promised = promised
+
+    def hold(self, array: Any, size: int) -> bool:
+        """Whether `array` may keep `size` bytes in memory. It must offer `held_bytes` and `release()`."""
+        with self._lock:
+            if self._held_bytes() + size > self._allowance():
+                return False
+            array.held_bytes = size
+            self._held[id(array)] = array
+            return True
+
+    def _held_bytes(self) -> int:
+        return sum(array.held_bytes for array in list(self._held.values()))
+
+    def _allowance(self) -> int:
+        # A quarter stays free for what steps do not declare.
+        return int(self.spare_memory() * (0.5 if self.memory is None else 0.75)) - self._promised
+
+    def map_threads(self, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
+        """Give each thread a fixed hand of `items`, so that sums repeat exactly. Returns `work(hand)` for each."""
+        count = max(1, min(1 if _in_worker.get() else self.threads, len(items)))
+        if count == 1:
+            return [work(iter(items))]
+        stop = threading.Event()
+
+        def play(first: int) -> Any:
+            _in_worker.set(True)
+            try:
+                return work(item for item in items[first::count] if not stop.is_set())
+            except BaseException:
+                stop.set()
+                raise
+
+        futures = [_pool(self.threads).submit(copy_context().run, play, first) for first in range(count)]
+        try:
+            wait(futures)
+        finally:
+            stop.set()
+            wait(futures)
+        return [future.result() for future in futures]
+
+    @contextmanager
+    def active(self) -> Iterator["Workspace"]:
+        """Make this the workspace of the steps that are called inside the `with`."""
+        token = _current.set(self)
+        try:
+            yield self
+        finally:
+            _current.reset(token)
+
+
+_current: ContextVar[Workspace] = ContextVar("workspace")
+_in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
+_default = cache(Workspace)
+
+
+def workspace() -> Workspace:
+    """The workspace in force."""
+    return _current.get(None) or _default()
+
+
+@cache
+def _libraries(modules_loaded: int) -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def parse_memory(size: int | float | str) -> int:
+    """Bytes, from a number of bytes or text such as '2GB', '500 MB' or '1.5GiB'."""
+    text = str(size).strip().lower().removesuffix("b")
+    base, text = (1024, text[:-1]) if text.endswith("i") else (1000, text)
+    power = "kmgt".find(text[-1:] or "?") + 1
+    try:
+        count = int(float(text[:-1] if power else text) * base**power)
+    except (ValueError, OverflowError):
+        count = 0
+    if count <= 0:
+        raise UsageError(f"'{size}' is not an amount of memory. Write it like 2GB or 500MB.")
+    return count
+
+
+def resources(
+    *, threads: int | None = None, memory: int | str | None = None, scratch: str | Path | None = None
+) -> AbstractContextManager[Workspace]:
+    """Within a `with`, limit the threads and memory of steps. Timelines that do not fit go to files in `scratch`."""
+    outer = workspace()
+    if threads is not None and threads < 1:
+        raise UsageError(f"threads must be 1 or more, not {threads}.")
+    return Workspace(
+        threads=threads or outer.threads,
+        memory=outer.memory if memory is None else parse_memory(memory),
+        scratch=outer.scratch if scratch is None else Path(scratch),
+        comm=outer.comm,
+        progress=outer.progress,
+    ).active()

@@ -1,0 +1,35 @@
+"""What a plugin may need beyond `undrift` itself."""
+
+from undrift.errors import size_text, suggest
+from undrift.files import decode_text, files_in
+from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE
+from undrift.plugins import plugins
+from undrift.products.flags import BAD
+from undrift.products.units import parse_unit, unit_text
+from undrift.recipes.yaml_text import dump, parse
+from undrift.running.outcome import name_of, outcomes, warnings_of
+from undrift.steps import versions_of
+from undrift.storage.rows import RawFile, ReadRows, allocate
+from undrift.storage.store import open_hdf5
+
+__all__ = [
+    "BAD",
+    "BYTES_PER_BLOCK_SAMPLE",
+    "RawFile",
+    "ReadRows",
+    "allocate",
+    "decode_text",
+    "dump",
+    "files_in",
+    "name_of",
+    "open_hdf5",
+    "outcomes",
+    "parse",
+    "parse_unit",
+    "plugins",
+    "size_text",
+    "suggest",
+    "unit_text",
+    "versions_of",
+    "warnings_of",
+]

@@ -1,0 +1,1 @@
+"""HDF5 files, scratch arrays and atomic writes."""

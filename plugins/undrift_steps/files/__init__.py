@@ -1,0 +1,1 @@
+"""The steps that read any known format, and that write maps."""

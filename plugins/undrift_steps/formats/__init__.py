@@ -1,1 +1,0 @@
-"""Steps and readers for the files that instruments and other tools use."""

@@ -1,0 +1,1 @@
+"""Readers of Herschel's PACS and SPIRE timelines."""

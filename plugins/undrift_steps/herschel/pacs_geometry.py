@@ -1,0 +1,45 @@
+"""Where PACS's detectors look, and how much sky each one sees."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from undrift import UndriftError
+from undrift_steps.toolkit import SUBARRAY_SIDE, Band, FitsFile
+
+CALIBRATION_TYPES = ("SubArrayArray", "ArrayInstrument")
+_COLOURS = {"70": "blue", "100": "green", "160": "red"}
+
+
+def detector_offsets(calibration: Mapping[str, Path], band: Band, chop: float, frames: Path) -> np.ndarray:
+    """(y, z) of each detector in arcsec, (rows, columns, 2), at a chopper angle in degrees."""
+    if missing := [kind for kind in CALIBRATION_TYPES if kind not in calibration]:
+        raise UndriftError(
+            f"{frames} has no Ra and Dec cubes, so its pointing needs PACS's calibration files "
+            f"{' and '.join(f'PCalPhotometer_{kind}_FM_v*.fits' for kind in missing)}. They are part of the PACS "
+            "calibration tree, which ESA's Herschel pages and the Herschel Science Archive offer, and which HIPE keeps "
+            "in ~/.hcss/data/pcal. Put them among the inputs, or name them: --set read.calibration=FOLDER"
+        )
+    camera, colour = "red" if band.name == "160" else "blue", _COLOURS[band.name]
+    with FitsFile(calibration["SubArrayArray"]) as file:
+        u, v = (file.image(file.need(f"{axis}{camera}", "a SubArrayArray product")) for axis in "uv")
+    with FitsFile(calibration["ArrayInstrument"]) as file:
+        colour = colour if file.find(f"ycoeff{colour}") else camera  # early versions have no green
+        tables = [file.image(file.need(f"{axis}coeff{colour}", "an ArrayInstrument product")) for axis in "yz"]
+    return np.stack([np.polynomial.polynomial.polyval3d(u, v, np.full(u.shape, chop), c) for c in tables], axis=-1)
+
+
+def detector_areas(places: np.ndarray) -> np.ndarray:
+    """The area of each detector's cell, (rows, columns), from its place, (rows, columns, 2 or 3), and its neighbours'.
+
+    Neighbours across the gap between two sub-arrays do not count.
+    """
+    places = np.pad(places, [(0, 0), (0, 0), (0, 3 - places.shape[2])])
+    areas = np.full(places.shape[:2], np.nan)
+    for row in range(0, places.shape[0], SUBARRAY_SIDE):
+        for column in range(0, places.shape[1], SUBARRAY_SIDE):
+            part = np.s_[row : row + SUBARRAY_SIDE, column : column + SUBARRAY_SIDE]
+            if min(places[part].shape[:2]) > 1:
+                areas[part] = np.linalg.norm(np.cross(*np.gradient(places[part], axis=(0, 1))), axis=-1)
+    return areas

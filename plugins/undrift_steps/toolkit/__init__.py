@@ -1,0 +1,66 @@
+"""What steps are built from: binning a map, scanning it back, data minus sky and placing samples."""
+
+from undrift_steps.toolkit.bands import (
+    BANDS,
+    SUBARRAY_SIDE,
+    Band,
+    bands_named,
+    by_observation,
+    choose_band,
+    pacs_columns,
+)
+from undrift_steps.toolkit.brightness import conversion_factor, pixel_area
+from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, metadata, primary_header, text_of, unit_of
+from undrift_steps.toolkit.fitted_drift import Drift
+from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
+from undrift_steps.toolkit.memory import WORKING_BYTES, Maps, holds, require_room_to_finish
+from undrift_steps.toolkit.motion import Motion
+from undrift_steps.toolkit.passes import bin_moments, grid_of, kernel_bytes, nothing_left, sky_map, stretches, with_flag
+from undrift_steps.toolkit.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
+from undrift_steps.toolkit.residuals import Residuals
+from undrift_steps.toolkit.spool import Spool, joined, number_runs
+
+__all__ = [
+    "BANDS",
+    "SUBARRAY_SIDE",
+    "WORKING_BYTES",
+    "Band",
+    "Circle",
+    "Drift",
+    "FitsFile",
+    "Image",
+    "Maps",
+    "Motion",
+    "Placer",
+    "Residuals",
+    "Spool",
+    "bands_named",
+    "bin_moments",
+    "by_observation",
+    "choose_band",
+    "columns_of",
+    "conversion_factor",
+    "directions_of",
+    "gnomonic_matrix",
+    "grid_of",
+    "holds",
+    "inside",
+    "is_fits",
+    "joined",
+    "kernel_bytes",
+    "map_positions",
+    "metadata",
+    "nothing_left",
+    "number_runs",
+    "pacs_columns",
+    "pixel_area",
+    "primary_header",
+    "read_image",
+    "require_room_to_finish",
+    "sky_map",
+    "stretches",
+    "tangent_wcs",
+    "text_of",
+    "unit_of",
+    "with_flag",
+]
