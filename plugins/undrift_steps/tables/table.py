@@ -13,7 +13,7 @@ from pydantic import Field
 from undrift import InputPaths, OneOrMore, Rows, Scan, Timelines, UndriftError, note, step, warn, workspace
 from undrift.sdk import files_in, parse_unit, suggest
 from undrift_steps.tables.text_table import Columns, NoSuchTable, read_text_table
-from undrift_steps.toolkit import FitsFile, Spool, columns_of, is_fits, joined, number_runs, text_of
+from undrift_steps.toolkit import FitsFile, Spool, columns_of, find_legs, is_fits, joined, number_runs, text_of
 
 Names = Annotated[list[str], OneOrMore(), Field(min_length=1)]
 _TABLE_SUFFIXES = (".csv", ".tsv", ".ecsv")
@@ -226,6 +226,10 @@ def _join(stretches: list[_Stretch], names: list[str], title: str) -> Scan:
     else:
         files = np.cumsum([True] + [a.path != b.path for a, b in zip(stretches, stretches[1:], strict=False)])  # noqa: RUF007
         leg = np.repeat(files, [stretch.arrays["signal"].shape[1] for stretch in stretches])
+        ra, dec = (arrays[role].read(slice(0, 1))[0] for role in ("ra", "dec"))
+        time = along.get("time", np.arange(len(leg)))
+        found = [find_legs(ra[leg == n], dec[leg == n], time[leg == n]) for n in np.unique(leg)]
+        leg = number_runs(leg * len(leg) + np.concatenate(found))
     count = len(arrays["signal"])
     return Scan(
         arrays["signal"],

@@ -13,6 +13,7 @@ from undrift_steps.toolkit.brightness import conversion_factor, pixel_area
 from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, metadata, primary_header, text_of, unit_of
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
+from undrift_steps.toolkit.legs import find_legs
 from undrift_steps.toolkit.memory import WORKING_BYTES, Maps, holds, require_room_to_finish
 from undrift_steps.toolkit.motion import Motion
 from undrift_steps.toolkit.passes import bin_moments, grid_of, kernel_bytes, nothing_left, sky_map, stretches, with_flag
@@ -41,6 +42,7 @@ __all__ = [
     "columns_of",
     "conversion_factor",
     "directions_of",
+    "find_legs",
     "gnomonic_matrix",
     "grid_of",
     "holds",
