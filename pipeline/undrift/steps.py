@@ -180,6 +180,8 @@ def note(message: str = "", **status: Any) -> None:
     """From a step: put a sentence, or named values such as `converged`, in the history and the run's summary."""
     if (entry := _entry.get()) is not None:
         entry["notes"] += [message] if message and message not in entry["notes"] else []
+        if entry["status"].get("converged") is False:
+            status.pop("converged", None)  # a later solve of the same step does not make up for one that fell short
         entry["status"] |= json.loads(to_json(status))
 
 

@@ -9,7 +9,7 @@ from undrift_steps.toolkit.bands import (
     choose_band,
     pacs_columns,
 )
-from undrift_steps.toolkit.brightness import conversion_factor, pixel_area
+from undrift_steps.toolkit.brightness import conversion_factor, pixel_area, pixel_areas
 from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, metadata, primary_header, text_of, unit_of
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
@@ -56,6 +56,7 @@ __all__ = [
     "number_runs",
     "pacs_columns",
     "pixel_area",
+    "pixel_areas",
     "primary_header",
     "read_image",
     "require_room_to_finish",

@@ -103,7 +103,7 @@ def test_the_recipes_go_from_a_download_to_a_calibrated_map(recipe, instrument, 
     image, header = fits.getdata("out/map.fits", "image", header=True)
     assert_source(image, WCS(header), data, true_map(project(data, like="out/map.fits")).image)
     assert [header[key] for key in ("INSTRUME", "BAND", "OBSID002")] == [recipe.upper(), data.meta["band"], 1342000002]
-    assert (header["BUNIT"], header["BMAJ"] * 3600) == (
+    assert (header["BUNIT"], header["BEAMFWHM"]) == (
         {"pacs": "MJy/sr", "spire": "Jy/beam"}[recipe],
         pytest.approx(data.meta["beam_fwhm"]),
     )
