@@ -14,15 +14,17 @@ from undrift.products.scan import Scan
 from undrift.products.skymap import SkyMap
 from undrift.products.timelines import Timelines
 from undrift.running.runner import run
-from undrift.steps import note, step, warn
+from undrift.steps import give_verdict, note, step, warn
 from undrift.storage.atomic import writing
 from undrift.storage.rows import Rows
 from undrift.storage.store import load
+from undrift.verdict import Check, Verdict
 
 __all__ = [
     "Angle",
     "Block",
     "Boresight",
+    "Check",
     "Duration",
     "Flag",
     "Grid",
@@ -40,6 +42,8 @@ __all__ = [
     "UndriftError",
     "UndriftWarning",
     "UsageError",
+    "Verdict",
+    "give_verdict",
     "hookimpl",
     "load",
     "note",

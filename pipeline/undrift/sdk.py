@@ -8,9 +8,10 @@ from undrift.products.flags import BAD
 from undrift.products.units import parse_unit, unit_text
 from undrift.recipes.yaml_text import dump, parse
 from undrift.running.outcome import name_of, outcomes, warnings_of
-from undrift.steps import versions_of
+from undrift.steps import supersede, versions_of
 from undrift.storage.rows import RawFile, ReadRows, allocate
 from undrift.storage.store import open_hdf5
+from undrift.verdict import verdict_of
 
 __all__ = [
     "BAD",
@@ -29,7 +30,9 @@ __all__ = [
     "plugins",
     "size_text",
     "suggest",
+    "supersede",
     "unit_text",
+    "verdict_of",
     "versions_of",
     "warnings_of",
 ]

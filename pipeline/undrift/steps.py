@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache, cached_property, update_wrapper
 from importlib import metadata
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -21,11 +21,13 @@ from undrift.parallel.workspace import workspace
 from undrift.parameters import FileRole
 from undrift.products.product import Product
 from undrift.storage.store import to_json
+from undrift.verdict import Check
 
 P = ParamSpec("P")
 R = TypeVar("R")
 _TYPES = ("int", "float", "str", "bool")  # pydantic names the arms of a union in the place of a fault
 _entry: ContextVar[dict[str, Any] | None] = ContextVar("history_entry", default=None)
+_in_recipe: ContextVar[bool] = ContextVar("in_recipe", default=False)
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,52 @@ def warn(message: str) -> None:
     """From a step: warn the user, and keep the warning in the product's history."""
     if (entry := _entry.get()) is not None:
         entry["warnings"].append(message)
+        if "topic" in entry and _in_recipe.get():
+            return  # a later step may supersede it; the run warns at its end
     warnings.warn(message, UndriftWarning, stacklevel=2)
+
+
+def supersede(topic: str) -> None:
+    """From a step, before it warns: say that it does anew what earlier steps on this topic did.
+
+    Their warnings stay in the history, but no longer reach the user: only those of the last such step do.
+
+    Parameters
+    ----------
+    topic : str
+        Any name that those steps agree on.
+    """
+    if (entry := _entry.get()) is not None:
+        entry["topic"] = topic
+
+
+@contextmanager
+def in_recipe() -> Iterator[None]:
+    """Hold back the warnings that a later step may supersede."""
+    token = _in_recipe.set(True)
+    try:
+        yield
+    finally:
+        _in_recipe.reset(token)
+
+
+def give_verdict(summary: str, checks: Sequence[Check] = ()) -> None:
+    """From a step: say whether its result can be trusted.
+
+    The verdict goes into the history, and from there to `product.verdict`, `run.verdict` and the terminal. Each
+    check that failed is also a warning, and makes a strict run fail.
+
+    Parameters
+    ----------
+    summary : str
+        What can be trusted, in a few sentences. It may be empty.
+    checks : sequence of Check
+    """
+    if (entry := _entry.get()) is not None:
+        entry["verdict"] = json.loads(to_json({"summary": summary, "checks": [asdict(check) for check in checks]}))
+    for check in checks:
+        if not check.passed:
+            warn(str(check))
 
 
 def note(message: str = "", **status: Any) -> None:

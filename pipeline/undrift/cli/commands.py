@@ -69,6 +69,7 @@ def _join_mpi() -> tuple[Comm, int]:
 @click.option("--memory", metavar="SIZE", help="Most memory for each process, like 2GB.  [default: half the machine's]")
 @click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads for each process.  [default: all cores]")
 @click.option("--mpi", is_flag=True, help="Share the timelines among the ranks of mpiexec.")
+@click.option("--strict", is_flag=True, help="Exit with 1 if a check of the result fails. Outputs are still written.")
 @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
 def run(recipe: str, inputs: tuple[Path, ...], output: Path, settings: tuple[str, ...], **options: Any) -> None:
     """Run RECIPE, a file or a shipped name, on the INPUT files and folders.
@@ -97,6 +98,8 @@ def run(recipe: str, inputs: tuple[Path, ...], output: Path, settings: tuple[str
             for path in job.files:
                 say(f"wrote {path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path}")
             say(f"The steps' products are in {output / 'steps'}.")
+        if options["strict"]:
+            job.require_passed()
 
 
 @main.command()

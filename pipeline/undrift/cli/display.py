@@ -12,6 +12,7 @@ from rich.text import Text
 
 from undrift.hooks import hookimpl
 from undrift.running.outcome import Entry, name_of, outcomes, warnings_of
+from undrift.verdict import Verdict, verdict_of
 
 _LONG = 0.5  # seconds of work before a bar appears
 _HEARTBEAT = 30.0  # seconds between lines of progress in a log file
@@ -43,14 +44,29 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def show_entries(entries: Collection[Entry]) -> None:
-    """The table of steps, and then their notes and warnings."""
+    """The table of steps, and then their notes, warnings and verdict."""
     times = ["reused" if x.get("reused") else f"{x['seconds']:.1f} s" if "seconds" in x else "" for x in entries]
     show_table(("step", "time", "outcome"), zip(map(name_of, entries), times, outcomes(entries), strict=True))
     for entry in entries:
         for note in entry["notes"]:
             say(f"{name_of(entry)}: {note}")
+    verdict = verdict_of(entries)
+    failures = {str(check) for check in verdict.failed} if verdict else set()
     for warning, names in warnings_of(entries).items():
-        say(f"warning from {', '.join(names)}: {warning}", "yellow")
+        if warning not in failures:
+            say(f"warning from {', '.join(names)}: {warning}", "yellow")
+    if verdict:
+        show_verdict(verdict)
+
+
+def show_verdict(verdict: Verdict) -> None:
+    """The headline and the summary, and then each failed check as a warning."""
+    say(f"\nVerdict: {verdict.headline}.", "bold green" if verdict.passed else "bold yellow")
+    if verdict.summary:
+        say(verdict.summary)
+    for check in verdict.failed:
+        say(f"warning from the check of {check.name}: {check}", "yellow")
+    say("")
 
 
 class Watcher:

@@ -6,6 +6,8 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from undrift.verdict import Verdict, verdict_of
+
 
 class Product:
     """What steps take and return. Make a new kind as a frozen dataclass with a `kind` name.
@@ -16,6 +18,11 @@ class Product:
     kind: ClassVar[str]
     history: tuple[dict[str, Any], ...] = ()
     """An entry for each step that led here: its name, parameters, notes and warnings."""
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """What the checks among the steps that led here found; None if there were none."""
+        return verdict_of(self.history)
 
     def to_tree(self) -> dict[str, Any]:
         """What is stored."""

@@ -32,10 +32,17 @@ def _fact(name: str, value: Any) -> str:
     return f"{name} {value:.3g}" if isinstance(value, float) else f"{name} {value}"
 
 
+def standing(entries: Iterable[Entry]) -> list[Entry]:
+    """The entries that no later step on the same topic has superseded."""
+    entries = list(entries)
+    last = {entry["topic"]: entry for entry in entries if "topic" in entry}
+    return [entry for entry in entries if "topic" not in entry or last[entry["topic"]] is entry]
+
+
 def warnings_of(entries: Iterable[Entry]) -> dict[str, list[str]]:
-    """Each warning once, with the names of the steps that gave it."""
+    """Each warning that still stands, once, with the names of the steps that gave it."""
     found: dict[str, list[str]] = {}
-    for entry in entries:
+    for entry in standing(entries):
         for warning in entry["warnings"]:
             found.setdefault(warning, []).append(name_of(entry))
     return found

@@ -3,6 +3,7 @@
 import os
 import shutil
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,15 +11,18 @@ from typing import Any
 
 import psutil
 
-from undrift.errors import UndriftError, UsageError, size_text
+from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text
 from undrift.parallel.workspace import Workspace, resources, workspace
 from undrift.products.product import Product
 from undrift.products.timelines import Timelines
 from undrift.recipes.recipe import Recipe, Task
 from undrift.running.fingerprints import file_digest
 from undrift.running.folder import Folder
+from undrift.running.outcome import standing
 from undrift.running.plan import Job, check_outputs, plan
+from undrift.steps import in_recipe
 from undrift.storage.store import ArrayLocations, load, save
+from undrift.verdict import Verdict, verdict_of
 
 
 def run(
@@ -30,16 +34,24 @@ def run(
     overwrite: bool = False,
     memory: int | str | None = None,
     threads: int | None = None,
+    strict: bool = False,
 ) -> "Run":
     """Run a recipe, and return its products by the names of their steps.
 
     `recipe` is a path, a shipped name, or the recipe itself as a dict. `inputs` are files and folders, or products,
     which take the reading step's place. `overrides` maps 'NAME.PARAM' to a value. Without an `output` folder no
-    file is written, and the steps that only write one are passed over.
+    file is written, and the steps that only write one are passed over. With `strict`, a failed check raises
+    UndriftError, after all outputs are written.
     """
     inputs = [inputs] if isinstance(inputs, str | os.PathLike | Product) else list(inputs)
     job = Run(Recipe(recipe, inputs, overrides), None if output is None else Path(output))
-    job.execute(overwrite, memory, threads)
+    with in_recipe():
+        job.execute(overwrite, memory, threads)
+    for entry in standing(job.entries.values()):
+        for message in entry["warnings"] if "topic" in entry else ():
+            warnings.warn(message, UndriftWarning, stacklevel=2)
+    if strict:
+        job.require_passed()
     return job
 
 
@@ -84,6 +96,19 @@ class Run(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"<Run with the products {', '.join(self)}>"
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """What the recipe's checks found; None if it has none."""
+        return verdict_of(self.entries.values())
+
+    def require_passed(self) -> None:
+        """Raise UndriftError if a check failed, or if the recipe made none."""
+        verdict = self.verdict
+        if verdict is None:
+            raise UndriftError("The run is strict, but no step of its recipe checks the result. Add one that does.")
+        if not verdict.passed:
+            raise UndriftError(f"The run is strict, and {verdict.headline}.")
 
     def execute(self, overwrite: bool, memory: int | str | None, threads: int | None) -> None:
         """Do the work. Under MPI every rank calls this; the first alone plans, and keeps the folder."""
