@@ -26,7 +26,8 @@ from undrift_steps.mapping.noise import estimate_noise
 from undrift_steps.mapping.project import project
 from undrift_steps.numerics import bases as _bases
 from undrift_steps.reporting.page import report
-from undrift_steps.simulation.simulate import simulate, true_map
+from undrift_steps.simulation.simulate import simulate
+from undrift_steps.simulation.truth import true_map
 from undrift_steps.tables.table import read_table
 from undrift_steps.toolkit import Drift
 

@@ -1,47 +1,53 @@
-"""The steps `simulate` and `true_map`."""
+"""The step `simulate`."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import Field
 
-from undrift import (
-    Angle,
-    Block,
-    Duration,
-    InputPath,
-    OneOrMore,
-    Rows,
-    Scan,
-    SkyMap,
-    Timelines,
-    UndriftError,
-    step,
-)
-from undrift_steps.simulation.faults import Faults, Stream
-from undrift_steps.simulation.scanning import focal_plane, raster
-from undrift_steps.simulation.skies import SkyScanner, add_source, fine_grid, sky_from_file, synthetic_sky
-from undrift_steps.toolkit import BANDS, bands_named, bin_moments, sky_map
+from undrift import Angle, Block, Boresight, Duration, Flag, InputPath, OneOrMore, Rows, Scan, Timelines, step
+from undrift_steps.simulation.faults import Faults, ScanFaults
+from undrift_steps.simulation.instruments import InstrumentName, instrument_named
+from undrift_steps.simulation.scanning import BetweenLegs, Pattern, PointingFaults
+from undrift_steps.simulation.skies import SkySettings, make_sky, sky_scanner
+from undrift_steps.simulation.streams import Stream
 
-Instrument = Literal["pacs_blue", "pacs_green", "pacs_red", "spire_psw", "spire_pmw", "spire_plw"]
-_UNITS = {"PACS": "MJy/sr", "SPIRE": "Jy/beam"}
-_SPEEDS = {"PACS": 20.0, "SPIRE": 30.0}
-_LEG_SPACING = 150.0  # arcsec
+T = TypeVar("T")
+_FIRST_TIME = 1.7e9  # seconds: as large as real time stamps, so that lost precision shows
+_PAUSE = 60.0  # seconds between scans
 
 
 @step
 def simulate(
     *,
-    instrument: Annotated[Instrument, Field(description="The array, with its beam and sampling rate.")] = "pacs_red",
+    instrument: Annotated[
+        InstrumentName, Field(description="The array, with its beam and sampling rate.")
+    ] = "pacs_red",
     detectors: Annotated[int | None, Field(ge=1, description="Thin the array to so many. Default: all.")] = None,
-    size: Annotated[Angle, Field(gt=0, le=72_000, description="The side of the square that is scanned.")] = 900.0,
-    centre: Annotated[tuple[float, float], Field(description="Its ICRS RA and Dec, in degrees.")] = (83.8, -5.4),
-    legs: Annotated[int | None, Field(ge=1, description="Legs in a scan. Default: 150 arcsec apart.")] = None,
+    size: Annotated[Angle, Field(gt=0, le=72_000, description="The length of a leg.")] = 900.0,
+    width: Annotated[
+        Angle | None, Field(ge=0, le=72_000, description="What the legs cover, across. Default: size.")
+    ] = None,
+    centre: Annotated[tuple[float, float], Field(description="The field's ICRS RA and Dec, in degrees.")] = (
+        83.8,
+        -5.4,
+    ),
+    legs: Annotated[
+        int | None, Field(ge=1, description="Legs in a scan. Default: 150 arcsec apart; 9 for the dish.")
+    ] = None,
     angles: Annotated[
         list[float], OneOrMore(), Field(min_length=1, description="A scan along each of these position angles.")
     ] = [90.0, 0.0],  # noqa: B006 - checking makes a copy
-    speed: Annotated[float | None, Field(gt=0, description="In arcsec/s. Default: 20 for PACS, 30 for SPIRE.")] = None,
-    turnaround: Annotated[Duration, Field(ge=0, description="The gap between legs.")] = 5.0,
+    array_angle: Annotated[
+        float | None, Field(description="The array's position angle. Default: it turns with the legs.")
+    ] = None,
+    speed: Annotated[float | None, Field(gt=0, description="In arcsec/s. Default: 20 for PACS, else 30.")] = None,
+    turnaround: Annotated[Duration, Field(ge=0, description="The time between legs.")] = 5.0,
+    between_legs: Annotated[
+        BetweenLegs, Field(description="The turnarounds: a gap, samples of leg 0, or those flagged.")
+    ] = "gap",
     sky: Annotated[
         Literal["diffuse", "galaxy", "faint", "empty"], Field(description="The kind of synthetic sky.")
     ] = "diffuse",
@@ -49,81 +55,168 @@ def simulate(
     sky_level: Annotated[float, Field(ge=0, description="The sky's rms, in sigma.")] = 2.0,
     sources: Annotated[int, Field(ge=0, description="Point sources to add.")] = 0,
     source_peak: Annotated[float, Field(description="Their peak, in sigma.")] = 100.0,
-    sigma: Annotated[float, Field(gt=0, description="The white noise of a sample, in MJy/sr or Jy/beam.")] = 1.0,
+    faintest_source: Annotated[
+        float | None, Field(gt=0, description="Spread the peaks down to this, in equal ratios.")
+    ] = None,
+    source_spread: Annotated[
+        float, Field(ge=0, le=1, description="The share of the field's side that they lie in.")
+    ] = 0.8,
+    interpolation: Annotated[
+        Literal["linear", "cubic"], Field(description="Of the sky between its pixels. Very bright skies need cubic.")
+    ] = "linear",
+    sigma: Annotated[float, Field(gt=0, description="The white noise of a sample, in MJy/sr, Jy/beam or K.")] = 1.0,
     white: Annotated[bool, Field(description="Whether to add the white noise.")] = True,
     knee: Annotated[float, Field(ge=0, description="The knee of each detector's 1/f noise, in Hz.")] = 0.0,
     slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.0,
     common_knee: Annotated[float, Field(ge=0, description="The knee of a 1/f drift of the array, in Hz.")] = 0.0,
     common_slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.0,
+    subarray_knee: Annotated[float, Field(ge=0, description="The knee of each sub-array's 1/f noise, in Hz.")] = 0.0,
+    subarray_slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.5,
+    line_knee: Annotated[float, Field(ge=0, description="The knee of each read-out line's 1/f noise, in Hz.")] = 0.0,
+    line_slope: Annotated[float, Field(gt=0, le=3, description="Its slope.")] = 1.0,
+    atmosphere: Annotated[float, Field(ge=0, description="The atmosphere's rms change in a second, in sigma.")] = 0.0,
+    coupling: Annotated[
+        float,
+        Field(
+            ge=0,
+            description="The relative scatter in how detectors feel the array's drifts, atmosphere, decay and burp.",
+        ),
+    ] = 0.0,
     offsets: Annotated[float, Field(ge=0, description="The rms offset of a timeline, in sigma.")] = 1000.0,
     leg_offsets: Annotated[float, Field(ge=0, description="The rms offset of each of its legs, in sigma.")] = 0.0,
     order: Annotated[int, Field(ge=0, le=20, description="The degree of the polynomial drifts.")] = 3,
     common_drift: Annotated[float, Field(ge=0, description="The rms coefficient of the array's, in sigma.")] = 100.0,
     subarray_drift: Annotated[float, Field(ge=0, description="That of each sub-array's, in sigma.")] = 30.0,
     drift: Annotated[float, Field(ge=0, description="That of each timeline's, in sigma.")] = 10.0,
+    decay: Annotated[
+        float, Field(description="The settling after a calibration block, at each scan's start, in sigma.")
+    ] = 0.0,
+    decay_time: Annotated[Duration, Field(gt=0, description="The time in which it falls to 1/e.")] = 15.0,
+    burp: Annotated[float, Field(description="The rise of a cooler burp in the first scan, in sigma.")] = 0.0,
+    burp_time: Annotated[Duration, Field(gt=0, description="The time that the rise takes.")] = 60.0,
+    tone: Annotated[float, Field(ge=0, description="The amplitude of a sine wave, in sigma.")] = 0.0,
+    tone_frequency: Annotated[float, Field(gt=0, description="Its frequency, in Hz.")] = 1.3,
+    tone_in_phase: Annotated[bool, Field(description="Whether all detectors share its phase.")] = False,
     glitches: Annotated[float, Field(ge=0, le=0.1, description="Glitches for each sample.")] = 0.0,
+    glitch_tail: Annotated[
+        float, Field(ge=0, le=1000, description="Give every glitch a tail that falls to 1/e in so many samples.")
+    ] = 0.0,
     jumps: Annotated[float, Field(ge=0, le=100, description="Jumps for each timeline.")] = 0.0,
+    line_jumps: Annotated[float, Field(ge=0, le=100, description="Jumps for each read-out line, in each scan.")] = 0.0,
     dead: Annotated[float, Field(ge=0, le=1, description="The share of timelines that stay constant.")] = 0.0,
+    scan_shift: Annotated[Angle, Field(ge=0, description="How far apart the scans truly lie.")] = 0.0,
+    lag: Annotated[Duration, Field(description="How late the signal is for its pointing.")] = 0.0,
+    jitter: Annotated[Angle, Field(ge=0, description="The rms wander of the pointing, on each axis.")] = 0.0,
+    jitter_time: Annotated[Duration, Field(gt=0, description="The time over which it changes.")] = 20.0,
+    time_constant: Annotated[Duration, Field(ge=0, description="That of the detectors' response to the sky.")] = 0.0,
+    gains: Annotated[float, Field(ge=0, le=0.5, description="The relative scatter of the detectors' gains.")] = 0.0,
+    scan_gains: Annotated[float, Field(ge=0, le=0.5, description="That of the scans' gains.")] = 0.0,
     seed: Annotated[int, Field(ge=0, description="The same seed gives the same data.")] = 0,
 ) -> Timelines:
-    """Simulate a Herschel observation with a known sky.
+    """Simulate an observation with a known sky, by Herschel or by a dish with two feeds.
 
-    Each fault has random numbers of its own, so switching one off leaves the rest as they were. The metadata hold
-    the sky, as `true_sky`, and the point sources' RA and Dec, as `sources`. No fault is flagged.
+    Each fault has random numbers of its own, so switching one off leaves the rest as they were. No fault is flagged.
+    The metadata hold the sky, as `true_sky`, and the point sources' RA and Dec, as `sources`. Where those faults
+    are on, each scan's metadata hold its `true_pointing`, `true_gains` and `true_couplings`.
+
+    A PACS mini-map is size 180, width 40, legs 10, angles [70, 110], array_angle 0 and between_legs 'flagged'.
     """
-    band = BANDS[bands_named(instrument.partition("_")[2])[0]]
-    places, columns = focal_plane(band, detectors)
-    turned = max(abs(np.sin(np.radians(angles))) + abs(np.cos(np.radians(angles))))
-    width = size * turned + 2 * np.hypot(*focal_plane(band, None)[0].T).max() + 4 * band.beam_fwhm
-    grid = fine_grid(band, centre, width)
-    per_arcsec = (grid.shape[0] - 1) / width
-    beam, random = band.beam_fwhm * per_arcsec, np.random.default_rng([seed, Stream.SKY])
-    side = size * per_arcsec
-    image = sky_from_file(sky_file, grid, beam) if sky_file else synthetic_sky(sky, grid, beam, side, random)
-    image *= sky_level
-    spots = np.random.default_rng([seed, Stream.SOURCES]).uniform(-0.4, 0.4, (sources, 2))
-    spots = spots * side + (grid.shape[0] - 1) / 2
-    for x, y in spots:
-        add_source(image, x, y, source_peak, beam)
-    nothing = np.zeros(grid.shape, np.uint8)
-    truth = SkyMap((sigma * image).astype(np.float32), nothing, nothing, grid, _UNITS[band.instrument])
-    del image
-
-    scans: list[Scan] = []
-    legs, speed = legs or max(2, round(size / _LEG_SPACING)), speed or _SPEEDS[band.instrument]
-    for number, angle in enumerate(angles):
-        track = raster(band, places, centre, size, legs, angle, speed, turnaround)
-        faults = Faults(
-            seed, number, track, band.rate, white, knee, slope, offsets, leg_offsets, order,
-            common_drift, subarray_drift, drift, common_knee, common_slope, glitches, jumps, dead,
-        )  # fmt: skip
-        start = scans[-1].time[-1] + 60 if scans else 1.7e9
-        scans.append(_scan(faults, SkyScanner(truth), sigma, start, columns))
-    positions = np.column_stack(grid.wcs.pixel_to_world_values(*spots.T)).tolist()
-    return Timelines(
-        scans, unit=truth.unit, meta=band.meta() | {"simulated": True, "true_sky": truth, "sources": positions}
+    parameters = dict(locals())
+    array = instrument_named(instrument)
+    band = array.band
+    places, columns = array.thinned(detectors)
+    width = size if width is None else width
+    parameters |= {
+        "rate": band.rate,
+        "width": width,
+        "legs": legs or max(2, round(width / array.leg_spacing)),
+        "speed": speed or array.speed,
+    }
+    pattern, pointing, faults = (
+        _taken(Pattern, parameters),
+        _taken(PointingFaults, parameters),
+        _taken(Faults, parameters),
     )
 
+    diagonal = max(abs(np.sin(np.radians(angles))) + abs(np.cos(np.radians(angles))))
+    overshoot = 0.0 if between_legs == "gap" else pattern.speed * turnaround / 2
+    extent = (max(size, width) + overshoot) * diagonal + 2 * np.hypot(*array.offsets.T).max() + 4 * band.beam_fwhm
+    truth, positions = make_sky(_taken(SkySettings, parameters), band, extent, array.unit)
+    scan_sky = sky_scanner(truth)
+    gain_of_detector = _gains(gains, len(places), np.random.default_rng([seed, Stream.GAIN]))
+    gain_of_scan = _gains(scan_gains, len(angles), np.random.default_rng([seed, Stream.SCAN_GAIN]))
 
-def _scan(faults: Faults, scanner: SkyScanner, sigma: float, start: float, columns: dict[str, np.ndarray]) -> Scan:
-    track = faults.raster
+    scans: list[Scan] = []
+    for number, angle in enumerate(angles):
+        raster = pattern.raster(angle)
+        time = (scans[-1].time[-1] + _PAUSE if scans else _FIRST_TIME) + raster.tick / band.rate
+        turn = array.angle_to_legs if array_angle is None else array_angle - angle
+        error = pointing.error(raster, number, len(angles))
+        gain = gain_of_scan[number] * gain_of_detector
+        beams = [
+            (share * gain, raster.boresight(places, turn, error - delay * raster.velocity))
+            for delay, share in pointing.response()
+        ]
+        signal = _signal(ScanFaults(faults, number, raster, columns, len(places)), beams, scan_sky, sigma)
 
-    def signal(rows: slice) -> np.ndarray:
-        values = scanner(Block(scan, faults.scan, rows)) + sigma * faults.of_block(rows, columns["subarray"])
-        for line, detector in zip(values, range(rows.start, rows.stop), strict=True):
+        meta: dict[str, Any] = {}
+        if error.any():
+            true = raster.boresight(places, turn, error)
+            meta["true_pointing"] = {"time": time, "ra": true.ra, "dec": true.dec, "angle": true.angle}
+        if gains or scan_gains:
+            meta["true_gains"] = gain
+        if coupling:
+            meta["true_couplings"] = faults.couplings(len(places))
+        scans.append(
+            Scan(
+                signal,
+                boresight=raster.boresight(places, turn),
+                time=time,
+                leg=raster.leg,
+                reasons=_off_scan(raster.leg, len(places)) if between_legs == "flagged" else None,
+                detectors=columns,
+                meta=meta,
+            )
+        )
+    facts = {"simulated": True, "true_sky": truth, "sources": positions}
+    return Timelines(scans, unit=truth.unit, meta=array.meta() | facts)
+
+
+def _taken(kind: type[T], parameters: Mapping[str, Any]) -> T:
+    """A dataclass, filled with the parameters that have the names of its fields."""
+    return kind(**{field.name: parameters[field.name] for field in fields(kind)})  # type: ignore[arg-type]
+
+
+def _gains(scatter: float, count: int, random: np.random.Generator) -> np.ndarray:
+    """Gains with a mean of 1 and just this rms."""
+    if count == 1:
+        return np.ones(1)
+    draws = random.normal(size=count)
+    return 1 + scatter * (draws - draws.mean()) / draws.std()
+
+
+def _off_scan(leg: np.ndarray, detectors: int) -> Rows:
+    flags = np.where(leg == 0, Flag.OFF_SCAN, 0).astype(np.uint16)
+    return Rows((detectors, len(leg)), np.uint16, lambda rows: np.tile(flags, (rows.stop - rows.start, 1)))
+
+
+def _signal(
+    faults: ScanFaults,
+    beams: list[tuple[np.ndarray, Boresight]],
+    scan_sky: Callable[[Block], np.ndarray],
+    sigma: float,
+) -> Rows:
+    """The samples, made when they are read. Each of the `beams` has a weight for each detector, and a pointing."""
+
+    def read(rows: slice) -> np.ndarray:
+        values = sigma * faults.of_block(rows)
+        for weight, boresight in beams:
+            block = Block(Scan(signal, boresight=boresight), faults.scan, rows)
+            values += weight[rows, np.newaxis] * scan_sky(block)
+        for timeline, detector in zip(values, range(rows.start, rows.stop), strict=True):
             if faults.is_dead(detector):
-                line[:] = sigma * faults.offset(detector)
+                timeline[:] = sigma * faults.offset(detector)
         return values
 
-    shape, time = (len(track.boresight.offsets), len(track.tick)), start + track.tick / faults.rate
-    scan = Scan(Rows(shape, np.float32, signal), boresight=track.boresight, time=time, leg=track.leg, detectors=columns)
-    return scan
-
-
-@step
-def true_map(data: Timelines) -> SkyMap:
-    """Make the map that simulated timelines, with their grid and flags, would give without noise or faults."""
-    if "true_sky" not in data.meta:
-        raise UndriftError("true_map needs timelines that the step 'simulate' made.")
-    sky = sky_map(data, bin_moments(data, signal=SkyScanner(data.meta["true_sky"])))
-    return sky.replace(error=sky.image * 0)
+    signal = Rows((faults.detectors, len(faults.raster.tick)), np.float32, read)
+    return signal

@@ -1,15 +1,62 @@
 """Simulated skies, finer than any map that will be made of them."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from undrift import Block, Grid, SkyMap, workspace
+from undrift_steps.simulation.streams import Stream
 from undrift_steps.toolkit import Band, Placer, read_image, tangent_wcs
 
 _PIXELS_PER_BEAM = 6
 _MOST_PIXELS = 2048  # a side
 _FWHM_PER_SIGMA = 2.3548
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkySettings:
+    """What is in the field. The fields are `simulate`'s parameters."""
+
+    seed: int
+    centre: tuple[float, float]
+    size: float
+    sky: str
+    sky_file: Path | None
+    sky_level: float
+    sources: int
+    source_peak: float
+    faintest_source: float | None
+    source_spread: float
+    interpolation: str
+    sigma: float
+
+
+def make_sky(settings: SkySettings, band: Band, width: float, unit: str) -> tuple[SkyMap, list[list[float]]]:
+    """The sky over a square of `width` arcsec, and the RA and Dec of its point sources."""
+    grid = fine_grid(band, settings.centre, width)
+    pixels_per_arcsec = (grid.shape[0] - 1) / width
+    beam, side = band.beam_fwhm * pixels_per_arcsec, settings.size * pixels_per_arcsec
+    if settings.sky_file:
+        image = sky_from_file(settings.sky_file, grid, beam)
+    else:
+        image = synthetic_sky(settings.sky, grid, beam, side, np.random.default_rng([settings.seed, Stream.SKY]))
+    image *= settings.sky_level
+
+    random, reach = np.random.default_rng([settings.seed, Stream.SOURCES]), settings.source_spread / 2
+    places = random.uniform(-reach, reach, (settings.sources, 2)) * side + (grid.shape[0] - 1) / 2
+    peaks = np.full(settings.sources, settings.source_peak)
+    if settings.faintest_source is not None and settings.source_peak:
+        peaks *= np.geomspace(1, settings.faintest_source / abs(settings.source_peak), settings.sources)
+    for (x, y), peak in zip(places, peaks, strict=True):
+        add_source(image, x, y, peak, beam)
+
+    nothing = np.zeros(grid.shape, np.uint8)
+    meta = {"interpolation": settings.interpolation}
+    sky = SkyMap((settings.sigma * image).astype(np.float32), nothing, nothing, grid, unit, meta)
+    return sky, np.column_stack(grid.wcs.pixel_to_world_values(*places.T)).tolist()
 
 
 def fine_grid(band: Band, centre: tuple[float, float], width: float) -> Grid:
@@ -50,8 +97,6 @@ def synthetic_sky(kind: str, grid: Grid, beam: float, size: float, random: np.ra
 
 def sky_from_file(path: Path, grid: Grid, beam: float) -> np.ndarray:
     """A FITS image stretched to fill the grid and seen through the beam, with unit rms. Blanks take the median."""
-    from scipy import ndimage
-
     image = read_image(path).values
     image = np.where(np.isfinite(image), image, np.median(image[np.isfinite(image)]))
     side = min(image.shape)
@@ -70,14 +115,14 @@ def add_source(image: np.ndarray, x: float, y: float, peak: float, beam: float) 
     image[np.ix_(rows, columns)] += peak * 0.5 ** (((rows[:, None] - y) ** 2 + (columns - x) ** 2) / (beam / 2) ** 2)
 
 
-class SkyScanner:
-    """Gives the sky at each sample of a block, interpolated so that it varies within every map pixel."""
+def sky_scanner(sky: SkyMap) -> Callable[[Block], np.ndarray]:
+    """A function that gives the sky at each sample of a block, interpolated so that it varies within map pixels."""
+    placer = Placer(sky.grid)
+    order = 3 if sky.meta.get("interpolation") == "cubic" else 1
+    nodes = ndimage.spline_filter(sky.image, order, mode="nearest") if order > 1 else sky.image
 
-    def __init__(self, sky: SkyMap) -> None:
-        self.image, self.placer = sky.image, Placer(sky.grid)
+    def scan(block: Block) -> np.ndarray:
+        x, y = placer(block)
+        return ndimage.map_coordinates(nodes, [y, x], order=order, mode="nearest", prefilter=False)
 
-    def __call__(self, block: Block) -> np.ndarray:
-        from scipy.ndimage import map_coordinates
-
-        x, y = self.placer(block)
-        return map_coordinates(self.image, [y, x], order=1, mode="nearest")
+    return scan
