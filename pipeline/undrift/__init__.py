@@ -1,7 +1,10 @@
 """A small framework of steps, plugins and recipes for reducing scans. The science is in `undrift_steps`."""
 
+from undrift.docstrings import documented as _documented
 from undrift.errors import UndriftError, UndriftWarning, UsageError
+from undrift.history import give_verdict, note, warn
 from undrift.hooks import Reader, hookimpl
+from undrift.loading import load
 from undrift.parallel.workspace import resources, workspace
 from undrift.parameters import Angle, Duration, InputPath, InputPaths, InUnit, OneOrMore, OutputPath
 from undrift.plugins import register
@@ -14,10 +17,9 @@ from undrift.products.scan import Scan
 from undrift.products.skymap import SkyMap
 from undrift.products.timelines import Timelines
 from undrift.running.runner import run
-from undrift.steps import give_verdict, note, step, warn
+from undrift.steps import step
 from undrift.storage.atomic import writing
 from undrift.storage.rows import Rows
-from undrift.storage.store import load
 from undrift.verdict import Check, Verdict
 
 __all__ = [
@@ -55,3 +57,6 @@ __all__ = [
     "workspace",
     "writing",
 ]
+
+for _class in (Block, Boresight, Grid, InUnit, Reader, Rows, Scan, SkyMap, Timelines):
+    _documented(_class)

@@ -4,12 +4,18 @@ A plugin is a module or object. Mark its hook functions with `@undrift.hookimpl`
 that stand at its top level are picked up without a hook.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+import typing
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pluggy
+
+from undrift.errors import UsageError
+from undrift.signatures import Parameters
 
 hookspec = pluggy.HookspecMarker("undrift")
 hookimpl = pluggy.HookimplMarker("undrift")
@@ -19,13 +25,39 @@ hookimpl = pluggy.HookimplMarker("undrift")
 class Reader:
     """A file format for the step `read`.
 
-    `recognises(path)` looks at the start of a file. `read(paths)` gets every file that it recognised, and returns
-    `Timelines`; it also gets those parameters of `read`, such as `band`, that it names as keywords.
+    Parameters
+    ----------
+    name
+        The format, as messages name it.
+    recognises : callable
+        `recognises(path)` looks at the start of a file, and says whether it is in this format.
+    read : callable
+        `read(paths)` gets every file that was recognised, and returns `Timelines`. Its keyword-only arguments are
+        parameters of its own, declared like a step's: the step `read` accepts them, and checks them before a run.
+        It also gets those parameters of the step itself, such as `band`, that it names.
     """
 
     name: str
     recognises: Callable[[Path], bool]
     read: Callable[..., Any]
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The keyword-only parameters of `read`."""
+        try:
+            hints = typing.get_type_hints(self.read, include_extras=True)
+        except (NameError, TypeError):  # names that only a type checker imports, or a callable that is no function
+            hints = {}
+        return Parameters.of(f"the reader '{self.name}'", self.read, hints)
+
+    def call(self, paths: Sequence[Path], common: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+        """Read `paths`, with those of the step's `common` parameters and of the `given` ones that this reader names."""
+        named = inspect.signature(self.read).parameters
+        parameters = self.parameters.only(named.keys() - common.keys())
+        values, faults = parameters.check({name: given[name] for name in given if name in parameters.declared})
+        if faults:
+            raise UsageError("\n".join(faults.values()))
+        return self.read(paths, **values, **{name: common[name] for name in common if name in named})
 
 
 @hookspec
@@ -47,8 +79,12 @@ def undrift_products() -> Iterable[type]:
 
 
 @hookspec
-def undrift_bases() -> Mapping[str, Callable[..., Any]]:
-    """Return drift bases by name. Each is `basis(time, order)`, and gives (waveforms, samples) for one stretch."""
+def undrift_offer_kinds() -> Mapping[str, str]:
+    """Return new kinds of thing that plugins may offer, as {plural: singular}.
+
+    {'filters': 'filter'} adds the hook `undrift_filters()`, which returns filters by name. A step finds them with
+    `undrift.sdk.offered('filters')`. A run computes a step again if one that its parameters name has changed.
+    """
     raise NotImplementedError
 
 

@@ -25,8 +25,11 @@ from undrift.products.skymap import SkyMap
 from undrift.products.timelines import Timelines
 from undrift.steps import Step
 
-_OFFERS = ("steps", "readers", "products", "bases", "recipes")
-_HOOKS = [name for name in vars(hooks) if name.startswith("undrift_")]
+BUILT_IN_KINDS = {"steps": "step", "readers": "reader", "products": "product", "recipes": "recipe"}
+
+
+class _UnknownHook(Exception):
+    pass
 
 
 class Plugins:
@@ -35,7 +38,8 @@ class Plugins:
     def __init__(self) -> None:
         self.manager = pluggy.PluginManager("undrift")
         self.manager.add_hookspecs(hooks)
-        self.offers: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in _OFFERS}
+        self.nouns = dict(BUILT_IN_KINDS)
+        self.offers: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in self.nouns}
         self.problems: list[str] = []
         self.members: dict[str, Any] = {}
         for kind in (Timelines, SkyMap, Grid, Boresight):
@@ -49,16 +53,13 @@ class Plugins:
             if self.manager.is_registered(plugin):
                 return None
             self.manager.register(plugin, origin)
-            for name in dir(plugin):
-                if name not in _HOOKS and self.manager.parse_hookimpl_opts(plugin, name) is not None:
-                    break
-            self.manager.check_pending()
+            self._add_kinds(plugin)
+            self._check_hook_names(plugin)
             offered = list(self._offered_by(plugin))
         except (Exception, SystemExit) as error:
             if plugin is not None and self.manager.is_registered(plugin):
                 self.manager.unregister(plugin)
-            unknown = isinstance(error, pluggy.PluginValidationError) and "unknown hook" in str(error)
-            reason = f"'{name}' is not a hook. {suggest(name, _HOOKS)}" if unknown else describe_error(error)
+            reason = str(error) if isinstance(error, _UnknownHook) else describe_error(error)
             self.problems.append(f"The plugin {origin} cannot be used: {reason}")
             return self.problems[-1]
         self.members[origin] = plugin
@@ -69,14 +70,33 @@ class Plugins:
                     self.problems.append(_clash(name, rivals))
         return None
 
+    def _results(self, plugin: Any, hook: str) -> list[Any]:
+        """What one plugin returns from a hook that takes no arguments."""
+        implementations = getattr(self.manager.hook, hook).get_hookimpls()
+        return [each.function() for each in implementations if each.plugin is plugin]
+
+    def _add_kinds(self, plugin: Any) -> None:
+        for kinds in self._results(plugin, "undrift_offer_kinds"):
+            for kind in kinds.keys() - self.nouns.keys():
+                specification = {f"undrift_{kind}": hooks.hookspec(lambda: None)}
+                self.manager.add_hookspecs(type("Hooks", (), specification))
+                self.nouns[kind] = kinds[kind]
+                self.offers[kind] = {}
+
+    def _check_hook_names(self, plugin: Any) -> None:
+        known = [name for name, hook in vars(self.manager.hook).items() if hook.has_spec()]
+        for name in dir(plugin):
+            options = self.manager.parse_hookimpl_opts(plugin, name)
+            if options is not None and not options.get("optionalhook"):
+                hook = options.get("specname") or name
+                if hook not in known:
+                    raise _UnknownHook(f"'{hook}' is not a hook. {suggest(hook, known)}")
+
     def _offered_by(self, plugin: Any) -> Iterator[tuple[str, str, Any]]:
-        found: dict[str, Any] = {kind: [] for kind in _OFFERS}
-        for thing in getattr(plugin, "__dict__", {}).values():
-            if kind := _kind_of(thing):
-                found[kind].append(thing)
-        for kind, things in found.items():
-            hook = getattr(self.manager.hook, f"undrift_{kind}")
-            for offered in [things, *(impl.function() for impl in hook.get_hookimpls() if impl.plugin is plugin)]:
+        """(kind, name, thing) for what stands at the plugin's top level, and for what its hooks return."""
+        for kind in self.nouns:
+            top_level = [thing for thing in getattr(plugin, "__dict__", {}).values() if _kind_of(thing) == kind]
+            for offered in [top_level, *self._results(plugin, f"undrift_{kind}")]:
                 if isinstance(offered, Mapping):
                     yield from ((kind, name, thing) for name, thing in offered.items())
                     continue
@@ -89,10 +109,9 @@ class Plugins:
                         yield kind, thing.kind if kind == "products" else thing.name, thing
 
     def find(self, kind: str, name: str) -> Any:
-        """The one step, reader, product kind, basis or recipe of that name."""
+        """The one offer of that kind and name."""
         if not (rivals := self.offers[kind].get(name)):
-            noun = "basis" if kind == "bases" else kind[:-1]
-            raise UsageError(f"There is no {noun} '{name}'. {suggest(name, self.offers[kind])}")
+            raise UsageError(f"There is no {self.nouns[kind]} '{name}'. {suggest(name, self.offers[kind])}")
         if len(rivals) > 1:
             raise UsageError(_clash(name, rivals))
         return next(iter(rivals.values()))
@@ -132,14 +151,47 @@ _active: ContextVar[Plugins] = ContextVar("plugins")
 @cache
 def _global() -> list[Plugins]:
     found = Plugins()
+    waiting = {}
     for entry in sorted(metadata.entry_points(group="undrift"), key=lambda entry: entry.value):
-        found.add(f"{entry.value} ({entry.dist.name} {entry.dist.version})" if entry.dist else entry.value, entry.load)
+        origin = f"{entry.value} ({entry.dist.name} {entry.dist.version})" if entry.dist else entry.value
+        if problem := found.add(origin, entry.load):
+            found.problems.remove(problem)
+            waiting[origin] = entry.load
+    # A plugin may use a hook that one later in the order adds.
+    for origin, load in waiting.items():
+        found.add(origin, load)
     return [found.warn()]
 
 
 def plugins() -> Plugins:
     """The plugins in force: those installed, those registered, and those of the recipe that is running."""
     return _active.get(None) or _global()[0]
+
+
+def offered(kind: str) -> dict[str, Any]:
+    """What the plugins in force offer of one kind.
+
+    Parameters
+    ----------
+    kind : str
+        'steps', 'products', 'recipes', or a kind that the hook `undrift_offer_kinds` has added.
+
+    Returns
+    -------
+    dict
+        The things by name. A name that two plugins offer is left out.
+    """
+    return {name: next(iter(rivals.values())) for name, rivals in plugins().offers[kind].items() if len(rivals) == 1}
+
+
+def readers() -> list[hooks.Reader]:
+    """The readers of the plugins in force.
+
+    Returns
+    -------
+    list of Reader
+    """
+    return [reader for _, _, reader in plugins().everything("readers")]
 
 
 def register(*things: Any) -> None:

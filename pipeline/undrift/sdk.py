@@ -1,14 +1,15 @@
 """What a plugin may need beyond `undrift` itself."""
 
+from undrift.docstrings import documented
 from undrift.errors import size_text, suggest
 from undrift.files import decode_text, files_in
-from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE
-from undrift.plugins import plugins
+from undrift.history import supersede, versions_of
+from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, Sizes
+from undrift.plugins import offered, plugins, readers
 from undrift.products.flags import BAD
 from undrift.products.units import parse_unit, unit_text
 from undrift.recipes.yaml_text import dump, parse
 from undrift.running.outcome import name_of, outcomes, warnings_of
-from undrift.steps import supersede, versions_of
 from undrift.storage.rows import RawFile, ReadRows, allocate
 from undrift.storage.store import open_hdf5
 from undrift.verdict import verdict_of
@@ -18,16 +19,20 @@ __all__ = [
     "BYTES_PER_BLOCK_SAMPLE",
     "RawFile",
     "ReadRows",
+    "Sizes",
     "allocate",
     "decode_text",
+    "documented",
     "dump",
     "files_in",
     "name_of",
+    "offered",
     "open_hdf5",
     "outcomes",
     "parse",
     "parse_unit",
     "plugins",
+    "readers",
     "size_text",
     "suggest",
     "supersede",

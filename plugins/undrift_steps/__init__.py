@@ -67,7 +67,13 @@ def undrift_readers() -> list[Reader]:
 
 
 @hookimpl
+def undrift_offer_kinds() -> dict[str, str]:
+    return {"bases": "basis"}
+
+
+@hookimpl
 def undrift_bases() -> dict[str, Callable[..., Any]]:
+    """Drift bases by name. Each is `basis(time, order)`, and gives (waveforms, samples) for one stretch."""
     return {"polynomial": _bases.polynomial, "cosine": _bases.cosine}
 
 

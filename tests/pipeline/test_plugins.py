@@ -1,18 +1,21 @@
 """The ways in for plugins, and what they can add."""
 
 import logging
+import pydoc
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pytest
+from pydantic import Field
 
 import undrift
 from support.commands import cli
 from support.problems import dense_sls, drift_matrix, flat, ragged
 from support.toy import PLUGIN, RECIPE, computed, write
-from undrift import UndriftError, UndriftWarning, UsageError
+from undrift import UndriftError, UndriftWarning, UsageError, sdk
 from undrift_steps import read, sls_direct
 
 
@@ -203,3 +206,70 @@ def test_two_runs_leave_logging_alone_and_double_no_line(toy):
     assert [output.count("running scale") for output in outputs] == [1, 1]
     assert (root.level, root.handlers) == before
     assert Path("b/total.txt").read_text() == "12000"
+
+
+def _read_beams(paths, band, *, beam: Annotated[int, Field(ge=1, le=2, description="Which beam.")] = 1):
+    return undrift.Timelines(undrift.Scan(np.full((1, 5), beam)), meta={"band": band})
+
+
+def test_a_readers_own_parameters_are_checked_before_a_run_and_passed_on(toy):
+    undrift.register(undrift.Reader("beams", lambda path: path.name == "ones.txt", _read_beams))
+    assert flat(read(paths="ones.txt"))[0] == 1
+    data = read(paths="ones.txt", beam="2", band=70)
+    assert (flat(data)[0], data.meta["band"], data.history[-1]["parameters"]["beam"]) == (2, "70", 2)
+    write("r.yaml", "steps:\n- step: read\n  beam: 3\n  baem: 1")
+    output = cli("check", "r.yaml", status=2)
+    assert "r.yaml:3: the reader 'beams': beam cannot be 3" in output
+    assert "r.yaml:4: read has no parameter 'baem'. Did you mean 'beam'?" in output
+    assert "For the reader 'beams'. Which beam." in cli("steps", "read")
+    ragged().save("own.h5")
+    with pytest.warns(UndriftWarning, match="'beam' was not used"):
+        read(paths="own.h5", beam=2)
+
+
+def test_a_plugin_adds_a_kind_of_offer_for_others():
+    class Host:
+        @undrift.hookimpl
+        def undrift_offer_kinds(self):
+            return {"filters": "filter"}
+
+    class Guest:
+        @undrift.hookimpl
+        def undrift_filters(self):
+            return {"shortest": min}
+
+    with pytest.raises(UsageError, match="'undrift_filters' is not a hook"):
+        undrift.register(Guest())
+    undrift.register(Host(), Guest())
+    assert sdk.offered("filters") == {"shortest": min}
+
+
+def test_a_plugins_declared_memory_is_refused_before_the_steps_ahead_of_it_run(here):
+    @undrift.step(memory=lambda sizes, parameters: parameters["planes"] * sizes.pixels)
+    def cube(data: undrift.Timelines, *, planes: int = 1) -> undrift.Timelines:
+        return data
+
+    @undrift.step
+    def costly(data: undrift.Timelines) -> undrift.Timelines:
+        raise AssertionError("the refusal came too late")
+
+    undrift.register(cube, costly)
+    with pytest.raises(UndriftError, match=r"in the step 'cube', needs .* Give --memory"):
+        undrift.run([{"step": "costly"}, {"step": "cube", "planes": 10**9}], ragged(), memory="1GB")
+    with undrift.resources(memory="1GB"), pytest.raises(UndriftError, match="in the step 'cube'"):
+        cube(ragged(), planes=10**9)
+
+
+def test_help_gives_a_steps_parameters_with_units_and_defaults():
+    @undrift.step
+    def smooth(data: undrift.Timelines, *, width: Annotated[undrift.Duration, Field(gt=0, description="FWHM.")] = 2.0):
+        """Smooth.
+
+        By a Gaussian.
+        """
+
+    text = pydoc.render_doc(smooth, renderer=pydoc.plaintext)
+    assert "*, width=2.0)" in text
+    assert smooth.__doc__.startswith("Smooth.\n\nParameters\n----------\ndata : Timelines\n")
+    assert smooth.__doc__.endswith("width : s > 0, default 2.0\n    FWHM.\n\nNotes\n-----\nBy a Gaussian.")
+    assert "default 2.0" in text

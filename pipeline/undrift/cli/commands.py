@@ -13,6 +13,7 @@ from undrift.cli.display import Watcher, say, show_entries, show_table
 from undrift.cli.failure import reported
 from undrift.errors import UndriftWarning, UsageError, size_text
 from undrift.files import decode_text
+from undrift.loading import load
 from undrift.parallel.comm import Comm
 from undrift.parallel.workspace import Workspace, default_threads, parse_memory
 from undrift.plugins import Plugins, plugins
@@ -23,7 +24,6 @@ from undrift.recipes.yaml_text import Node, parse
 from undrift.running.folder import clean as clean_folder
 from undrift.running.plan import check_outputs
 from undrift.running.runner import Run, default_memory
-from undrift.storage.store import load
 
 _PATH = click.Path(path_type=Path, readable=False)
 _SET = click.option("--set", "settings", multiple=True, metavar="NAME.PARAM=VALUE", help="Change a step's parameter.")
@@ -112,7 +112,8 @@ def check(recipe: str, inputs: tuple[Path, ...], output: Path | None, settings: 
     with reported():
         checked = Recipe(recipe, inputs or None, _overrides(settings))
         if output:
-            check_outputs(checked, output)
+            with checked.plugins.active():
+                check_outputs(checked, output)
         say(f"{recipe} is sound: {', '.join(task.name for task in checked.tasks)}.")
 
 
@@ -135,7 +136,8 @@ def steps(name: str | None, recipe: str | None) -> None:
         say(f"{name}: {products_of(step)}, from {next(iter(known.offers['steps'][name]))}", "bold")
         say(f"\n{inspect.getdoc(step.function) or ''}\n")
         if step.parameters:
-            show_table(("parameter", "type or unit", "default", "meaning"), parameter_rows(step))
+            with known.active():
+                show_table(("parameter", "type or unit", "default", "meaning"), parameter_rows(step))
 
 
 @main.command()

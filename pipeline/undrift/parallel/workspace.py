@@ -1,5 +1,6 @@
 """The threads, memory and scratch folder that steps may use."""
 
+import math
 import os
 import sys
 import threading
@@ -47,6 +48,60 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+@dataclass(frozen=True)
+class Sizes:
+    """How large the data are: what a step reckons its memory from.
+
+    Parameters
+    ----------
+    grid_shape
+        The map's (ny, nx); (0, 0) while there is no grid.
+    scan_shapes
+        (detectors, samples) for each scan.
+    threads
+        The number of threads in this process.
+    """
+
+    grid_shape: tuple[int, int] = (0, 0)
+    scan_shapes: tuple[tuple[int, int], ...] = ()
+    threads: int = 1
+
+    @classmethod
+    def of(cls, products: Sequence[Any], grid: Any = None) -> "Sizes":
+        """The sizes of some products, on their largest grid or else on `grid`."""
+        grids = [grid] if grid is not None else [getattr(product, "grid", None) for product in products]
+        shapes = [each.shape for each in grids if hasattr(each, "wcs")]
+        scans = [scan.shape for product in products for scan in getattr(product, "scans", ()) if hasattr(scan, "leg")]
+        return cls(max(shapes, key=math.prod, default=(0, 0)), tuple(scans), workspace().threads)
+
+    @property
+    def pixels(self) -> int:
+        """The number of the map's pixels."""
+        return math.prod(self.grid_shape)
+
+    @property
+    def timelines(self) -> int:
+        """The number of detectors, summed over the scans."""
+        return sum(detectors for detectors, _ in self.scan_shapes)
+
+    @property
+    def times(self) -> int:
+        """The length of the time axis, summed over the scans."""
+        return sum(samples for _, samples in self.scan_shapes)
+
+    @property
+    def samples(self) -> int:
+        """The number of samples."""
+        return sum(map(math.prod, self.scan_shapes))
+
+    def refusal(self, step: str) -> tuple[str, str]:
+        """The `what` and `remedy` of `Workspace.require`, for a step at these sizes."""
+        if not self.pixels:
+            return f"The step '{step}'", ""
+        ny, nx = self.grid_shape
+        return f"A map of {ny} x {nx} pixels, in the step '{step}',", "Larger pixels need less."
+
+
 @dataclass
 class Workspace:
     """What the running steps may use. With no `memory`, results stay in memory and no file is touched."""
@@ -59,8 +114,8 @@ class Workspace:
     """`with progress(label, total) as advance:` shows a bar; call `advance(amount)` as the work goes on."""
     before_writing: Callable[[Any], None] = lambda timelines: None
     """Told of timelines before arrays are made for them, so that a run can check its disk."""
-    steps_ahead: tuple[Any, ...] = ()
-    """The steps that a run has yet to do, so that one can refuse early what a later one would."""
+    check_ahead: Callable[[Sizes], None] = lambda sizes: None
+    """Call it with the sizes of a product before making it: a run then refuses a budget that a later step would."""
     _held: "weakref.WeakValueDictionary[int, Any]" = field(default_factory=weakref.WeakValueDictionary)
     _lock: threading.Lock = field(default_factory=threading.Lock)
     _promised: int = 0
@@ -83,16 +138,20 @@ class Workspace:
             return int(psutil.virtual_memory().total)
         return self.memory - LIBRARY_BYTES - self.block_samples * BYTES_PER_BLOCK_SAMPLE * self.threads
 
+    def check_fits(self, size: float, what: str, remedy: str = "") -> None:
+        """Refuse `size` bytes if the budget has no room for them, and name a budget that has."""
+        if size <= self.spare_memory():
+            return
+        if self.memory is None:
+            limit = f"this machine has {size_text(self.spare_memory())}."
+        else:
+            enough = size_text(self.memory_needed(int(size)) * 1.01).replace(" ", "")
+            limit = f"the memory budget is {size_text(self.memory)}. Give --memory {enough} or more."
+        raise UndriftError(f"{what} needs {size_text(size)} of memory, and {limit} {remedy}".strip())
+
     def require(self, size: float, what: str, remedy: str = "") -> None:
         """Make room for `size` bytes that cannot be streamed, such as maps, or refuse before they are allocated."""
-        if size > self.spare_memory():
-            limit = (
-                f"this machine has {size_text(self.spare_memory())}."
-                if self.memory is None
-                else f"the memory budget is {size_text(self.memory)}. "
-                f"Give --memory {size_text(self.memory_needed(int(size)) * 1.01).replace(' ', '')} or more."
-            )
-            raise UndriftError(f"{what} needs {size_text(size)} of memory, and {limit} {remedy}".strip())
+        self.check_fits(size, what, remedy)
         with self._lock:
             self._promised = max(self._promised, int(size))
             for array in list(self._held.values()):
@@ -100,7 +159,7 @@ class Workspace:
                     array.release()
 
     @contextmanager
-    def lent_to_step(self) -> Iterator[None]:
+    def during_step(self) -> Iterator[None]:
         """Take back the room that a step required, once it ends.
 
         BLAS gets one thread meanwhile: its own spin between calls, and would take the cores from the step's.

@@ -6,6 +6,7 @@ from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from undrift.storage.store import save
 from undrift.verdict import Verdict, verdict_of
 
 
@@ -41,8 +42,6 @@ class Product:
 
     def save(self, path: str | Path) -> None:
         """Write one self-contained HDF5 file, atomically."""
-        from undrift.storage.store import save
-
         save(self, path)
 
     def _with(self, **attributes: Any) -> Self:

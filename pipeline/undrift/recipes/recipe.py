@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from undrift.errors import UsageError, suggest
+from undrift.history import plain, to_json
 from undrift.plugins import Plugins, import_plugin, plugins
 from undrift.products.product import Product
 from undrift.recipes.source import read_recipe
 from undrift.recipes.yaml_text import Node, dump
-from undrift.steps import Step, plain
-from undrift.storage.store import to_json
+from undrift.steps import Step
 
 TOP_KEYS = ("steps", "plugins", "description")
 
@@ -79,7 +79,8 @@ class Recipe:
         for number, task in enumerate(self.tasks):
             if task.step and task.product is None:
                 self._connect(task, task.step, self.tasks[:number])
-                self._check_parameters(task, task.step, lenient=inputs is None)
+                with self.plugins.active():
+                    self._check_parameters(task, task.step, lenient=inputs is None)
         if self.faults:
             raise UsageError("\n".join(self.faults))
 
@@ -199,16 +200,15 @@ class Recipe:
             values["paths"] = [Path.cwd()]
             if not lenient:
                 self.faults.append(f"{task.where}: {step.name} has no files to read. Name them after the recipe.")
-        with self.plugins.active():
-            first_faults = step.check(values)[1]
-            # What is not a valid number may be valid text: a band 070, a file 1e3.
-            values |= {name: given[name].value(as_text=True) for name in first_faults if name in given}
-            task.parameters, faults = step.check(values)
+        first_faults = step.check(values)[1]
+        # What is not a valid number may be valid text: a band 070, a file 1e3.
+        values |= {name: given[name].value(as_text=True) for name in first_faults if name in given}
+        task.parameters, faults = step.check(values)
         for name, message in faults.items():
             self.faults.append(
                 f"{given[name].where if name in given else task.where}: {first_faults.get(name, message)}"
             )
-        for name in set(given) & set(step.parameters) - set(faults):
+        for name in set(given) - set(faults):
             if (role := step.files(name)) and not role.writes:
                 found = self._located(task.parameters.get(name, values[name]), given[name])
                 task.parameters |= {} if faults else {name: found}

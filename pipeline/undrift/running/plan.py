@@ -7,11 +7,12 @@ from typing import Any
 
 from undrift.errors import UndriftError, UsageError
 from undrift.files import MANIFEST, files_in
+from undrift.history import plain, to_json, versions_of
+from undrift.loading import load
+from undrift.plugins import BUILT_IN_KINDS
 from undrift.recipes.recipe import Recipe, Task
 from undrift.running.fingerprints import code_digest, digest, input_digest
 from undrift.running.folder import Folder
-from undrift.steps import plain, versions_of
-from undrift.storage.store import load, to_json
 
 
 @dataclass
@@ -85,12 +86,13 @@ def _own_part(task: Task, job: Job, recipe: Recipe, code: dict[Path, str]) -> An
     if task.step is None or task.product is not None:
         return task.product
     functions = [task.step.function, plan]
-    if not task.step.inputs:
-        functions += [reader.read for _, _, reader in recipe.plugins.everything("readers")]
+    functions += [other.read for other in task.step.passes_on_to()]
     text = to_json(plain(task.parameters))
-    functions += [basis for name, _, basis in recipe.plugins.everything("bases") if f'"{name}"' in text]
+    for kind in recipe.plugins.offers.keys() - BUILT_IN_KINDS.keys():
+        functions += [thing for name, _, thing in recipe.plugins.everything(kind) if f'"{name}"' in text]
+    values = {"": task.step.depends_on(task.parameters)} if task.step.depends_on else {}
     # An input counts by its content, not by where it is.
-    values = {
+    values |= {
         name: [job.inputs.get(str(item), item) for item in (value if isinstance(value, list) else [value])]
         for name, value in task.parameters.items()
     }

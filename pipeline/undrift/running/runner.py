@@ -4,15 +4,18 @@ import os
 import shutil
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text
-from undrift.parallel.workspace import Workspace, resources, workspace
+from undrift.history import in_recipe
+from undrift.loading import load
+from undrift.parallel.workspace import Sizes, Workspace, resources, workspace
 from undrift.products.product import Product
 from undrift.products.timelines import Timelines
 from undrift.recipes.recipe import Recipe, Task
@@ -20,9 +23,11 @@ from undrift.running.fingerprints import file_digest
 from undrift.running.folder import Folder
 from undrift.running.outcome import standing
 from undrift.running.plan import Job, check_outputs, plan
-from undrift.steps import in_recipe
-from undrift.storage.store import ArrayLocations, load, save
+from undrift.storage.store import ArrayLocations, save
 from undrift.verdict import Verdict, verdict_of
+
+_UNDECLARED_BYTES = 3e7  # what a step may use beside the memory that it declares, whatever the size of the data
+_BYTES_PER_TIME = 160  # and for each point of a time axis: twenty arrays along it
 
 
 def run(
@@ -130,7 +135,7 @@ class Run(Mapping[str, Any]):
                 space.before_writing = self._check_disk
             for number, task in enumerate(self._recipe.tasks):
                 rest = self._recipe.tasks[number + 1 :]
-                space.steps_ahead = tuple(later.step for later in rest if later.step)
+                space.check_ahead = partial(self._check_memory, rest)
                 self._do(task)
                 needed = {source for later in rest for source in later.sources}
                 self._live = {name: product for name, product in self._live.items() if name in needed or not folder}
@@ -182,6 +187,7 @@ class Run(Mapping[str, Any]):
         if product is None:
             job.file = None
         else:
+            workspace().check_ahead(Sizes.of([product]))
             job.entry["summary"] = product.summary()
             job.entry["seconds"] = time.perf_counter() - start
             past = ({k: v for k, v in entry.items() if k != "recipe"} for entry in product.history[:-1])
@@ -228,6 +234,17 @@ class Run(Mapping[str, Any]):
         if job.file is None:
             folder.manifest["products"] = {file: k for file, k in folder.manifest["products"].items() if k != job.key}
         folder.record()
+
+    def _check_memory(self, tasks: Sequence[Task], sizes: Sizes) -> None:
+        """Refuse now a budget that one of these later tasks would, and name one that is enough for them all."""
+        needs = {
+            task.name: task.step.memory_needed(sizes, task.parameters)
+            for task in tasks
+            if task.step and task.step.memory and self._jobs[task.name].compute
+        }
+        if needs and (largest := max(needs.values())):
+            name = next(name for name, need in needs.items() if need == largest)
+            workspace().check_fits(largest + _UNDECLARED_BYTES + _BYTES_PER_TIME * sizes.times, *sizes.refusal(name))
 
     def _check_disk(self, data: Any) -> None:
         """Refuse a run whose products will not fit, as soon as the size of its timelines is known."""

@@ -4,7 +4,7 @@ import io
 import json
 import os
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ import h5py
 import numpy as np
 
 from undrift.errors import UndriftError
+from undrift.history import to_json
 from undrift.parallel.workspace import workspace
-from undrift.products.product import Product
 from undrift.storage.atomic import writing
 from undrift.storage.rows import RawFile, Rows, StoredRows, read_only
 
@@ -39,7 +39,7 @@ class ArrayLocations:
         return place[1:] if place and place[0]() is array else None
 
 
-def save(product: Product, path: str | Path, locations: ArrayLocations | None = None) -> None:
+def save(product: Any, path: str | Path, locations: ArrayLocations | None = None) -> None:
     """Write `product` atomically. Arrays that `locations` knows are linked to, not written. Every rank must call this.
 
     The first rank lays out the file with room for the timelines; each rank then writes its own rows there.
@@ -69,10 +69,10 @@ def save(product: Product, path: str | Path, locations: ArrayLocations | None = 
                 array.move_to(file.reader(offsets[name], array.shape, array.dtype))
 
 
-def load(path: str | Path, locations: ArrayLocations | None = None) -> Any:
-    """Open a product that undrift saved. Timelines are read from the file as they are needed."""
-    with _reading(Path(path)) as file:
-        return _Loader(Path(path), locations).read(file)
+def read_product(path: Path, class_of: Callable[[str], Any], locations: ArrayLocations | None = None) -> Any:
+    """The product in a file. `class_of(kind)` gives the class of each kind of product in it."""
+    with _reading(path) as file:
+        return _Loader(path, class_of, locations).read(file)
 
 
 def history_of(path: Path) -> list[dict[str, Any]]:
@@ -128,23 +128,22 @@ def _open(path: Path) -> h5py.File:
     return file
 
 
+def _is_product(value: Any) -> bool:
+    return hasattr(value, "to_tree") and hasattr(value, "history") and not isinstance(value, type)
+
+
 def _holds_arrays(value: Any) -> bool:
     if isinstance(value, Mapping | list | tuple):
         return any(map(_holds_arrays, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, Rows | Product) or (isinstance(value, np.ndarray) and not hasattr(value, "unit"))
-
-
-def to_json(value: Any) -> str:
-    """JSON for metadata. NumPy values become plain ones, and what JSON has no form for becomes its text."""
-    return json.dumps(
-        value, default=lambda x: x.tolist() if hasattr(x, "tolist") and not hasattr(x, "unit") else str(x)
+    return (
+        isinstance(value, Rows) or _is_product(value) or (isinstance(value, np.ndarray) and not hasattr(value, "unit"))
     )
 
 
 def _layout(value: Any, name: str, arrays: dict[str, Any]) -> dict[str, dict[str, str]]:
     """The attributes of the group `name` and of those below it. Their arrays are added to `arrays`."""
     items: Mapping[Any, Any]
-    if isinstance(value, Product):
+    if _is_product(value):
         attributes, items = {"kind": value.kind, "history": to_json(value.history)}, value.to_tree()
     else:
         is_mapping = isinstance(value, Mapping)
@@ -223,13 +222,11 @@ def _write_rows(array: Rows, file: RawFile, offset: int) -> None:
 class _Loader:
     """Rebuilds a product from its file. It only looks kinds up by name: nothing in a file is imported or run."""
 
-    def __init__(self, path: Path, locations: ArrayLocations | None) -> None:
-        self.path, self.locations = path, locations
+    def __init__(self, path: Path, class_of: Callable[[str], Any], locations: ArrayLocations | None) -> None:
+        self.path, self.class_of, self.locations = path, class_of, locations
         self.files: dict[Path, RawFile] = {}
 
     def read(self, group: h5py.Group) -> Any:
-        from undrift.plugins import product_kind
-
         items = json.loads(group.attrs["values"])
         names = {unquote(name) if name != "%" else "": name for name in group}
         keys = json.loads(group.attrs["keys"])
@@ -241,7 +238,7 @@ class _Loader:
         tree, kind = {key: items[key] for key in keys}, group.attrs.get("kind")
         if kind is None or kind == "list":
             return tree if kind is None else list(tree.values())
-        return product_kind(kind).from_tree(tree)._with(history=tuple(json.loads(group.attrs["history"])))
+        return self.class_of(kind).from_tree(tree)._with(history=tuple(json.loads(group.attrs["history"])))
 
     def _child(self, group: h5py.Group, name: str) -> Any:
         link = group.get(name, getlink=True)

@@ -11,14 +11,13 @@ from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
-from undrift_steps.toolkit import grid_of, holds, with_flag
+from undrift_steps.toolkit import grid_of, with_flag
 
 _HALF_WINDOW = 8  # samples; what lasts longer counts as interference
 _SUSPECT = 1 << 14  # a flag bit that only this step's first pass sets
 
 
-@step
-@holds(ROBUST_MAPS)
+@step(memory=ROBUST_MAPS)
 def deglitch(
     data: Timelines,
     *,

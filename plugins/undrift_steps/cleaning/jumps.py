@@ -9,15 +9,14 @@ from undrift import Block, Flag, Timelines, note, step
 from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import scatter_where, white_level
-from undrift_steps.toolkit import holds, with_flag
+from undrift_steps.toolkit import with_flag
 
 Jump = tuple[int, int, int, float]
 """The detector, the last sample before and the first after that can be trusted, and the step."""
 _NEAR = 3
 
 
-@step
-@holds(ROBUST_MAPS)
+@step(memory=ROBUST_MAPS)
 def fix_jumps(
     data: Timelines,
     *,

@@ -15,7 +15,6 @@ from undrift_steps.toolkit import (
     Maps,
     bin_moments,
     grid_of,
-    holds,
     inside,
     map_positions,
     read_image,
@@ -26,8 +25,7 @@ _MOST_MASKED = 0.1  # of the observed pixels, before growing; the fit needs the 
 _MAPS = Maps(per_thread=4, shared=16)
 
 
-@step
-@holds(_MAPS)
+@step(memory=_MAPS)
 def mask_sources(
     data: Timelines,
     *,

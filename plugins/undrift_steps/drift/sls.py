@@ -11,7 +11,7 @@ from undrift_steps.drift.model import Basis, GroupBy, KnotSpacing, Model, Order,
 from undrift_steps.drift.projection import Projection
 from undrift_steps.drift.system import SLS_MAPS, TimelineSystem
 from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution
-from undrift_steps.toolkit import Drift, holds
+from undrift_steps.toolkit import Drift
 
 Also = Annotated[
     list[Term] | None,
@@ -27,8 +27,7 @@ Prior = Annotated[
 ]
 
 
-@step
-@holds(SLS_MAPS)
+@step(memory=SLS_MAPS)
 def sls_direct(
     data: Timelines,
     *,
@@ -56,8 +55,7 @@ def sls_direct(
     return _subtract(system, solution, "direct" if system.has_matrix else "iterative")
 
 
-@step
-@holds(SLS_MAPS)
+@step(memory=SLS_MAPS)
 def sls_iterative(
     data: Timelines,
     *,

@@ -1,6 +1,5 @@
 """The step `read`, and the reader of undrift's own files."""
 
-import inspect
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -11,12 +10,12 @@ import h5py
 import numpy as np
 from pydantic import Field
 
-from undrift import InputPaths, Reader, Scan, Timelines, UndriftError, load, note, step
-from undrift.sdk import files_in, open_hdf5, plugins, unit_text
+from undrift import InputPaths, Reader, Scan, Timelines, UndriftError, load, note, step, warn
+from undrift.sdk import files_in, open_hdf5, readers, unit_text
 from undrift_steps.toolkit import conversion_factor, primary_header, text_of
 
 
-@step
+@step(passes_on_to=readers)
 def read(
     *,
     paths: Annotated[InputPaths, Field(min_length=1, description="Files, or folders to search.")],
@@ -26,6 +25,7 @@ def read(
     calibration: Annotated[
         InputPaths | None, Field(description="PACS's SubArrayArray and ArrayInstrument files, or their folder.")
     ] = None,
+    **options: Any,
 ) -> Timelines:
     """Read timelines, choosing a reader for each file by its content.
 
@@ -33,31 +33,31 @@ def read(
     also as .gz. Other files in a folder are passed over. All the observations go into one product.
     """
     # A plugin's reader comes first, so that it can take a format over.
-    readers = [reader for _, _, reader in plugins().everything("readers")]
-    readers.sort(key=lambda reader: reader.read.__module__.startswith("undrift_steps."))
+    formats = sorted(readers(), key=lambda reader: reader.read.__module__.startswith("undrift_steps."))
     taken: dict[Reader, list[Path]] = defaultdict(list)
     passed = []
     for path in files_in(paths):
-        if reader := next((reader for reader in readers if reader.recognises(path)), None):
+        if reader := next((reader for reader in formats if reader.recognises(path)), None):
             taken[reader].append(path)
         else:
             passed.append(path)
-    options = {"band": None if band is None else str(band), "calibration": calibration}
+    common = {"band": None if band is None else str(band), "calibration": calibration}
     parts = []
     for reader, files in taken.items():
-        wanted = inspect.signature(reader.read).parameters
-        if (part := reader.read(files, **{name: options[name] for name in options if name in wanted})) is not None:
+        if (part := reader.call(files, common, options)) is not None:
             if not isinstance(part, Timelines):
                 raise UndriftError(f"The reader '{reader.name}' must return Timelines, not {type(part).__name__}.")
             parts.append(part)
     # A shell pattern may name the other products of a download too, so those are passed over like a folder's.
     if refused := [path for path in passed if not parts or (path in paths and not _herschel_type(path))]:
         more = f" Nor are {len(refused) - 1} more files." if len(refused) > 1 else ""
-        known = ", ".join(reader.name for reader in readers)
+        known = ", ".join(reader.name for reader in formats)
         first = next(filter(_herschel_type, refused), refused[0])
         raise UndriftError(f"{first} {_describe(first)}.{more} The readers here are: {known}.")
     if not parts:
         raise UndriftError(f"There are no timelines in {', '.join(map(str, paths))}.")
+    for name in options.keys() - {name for reader in taken for name in reader.parameters.declared}:
+        warn(f"'{name}' was not used: it is a parameter of a reader that found no files here.")
     if passed:
         note(f"Passed over {len(passed)} other files, such as {passed[0].name}.")
     return combine(parts)

@@ -13,13 +13,12 @@ from undrift_steps.mapping.subpixel import SLOPE_MAPS, flatten_pixels
 from undrift_steps.mapping.unknowns import Unknowns
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
-from undrift_steps.toolkit import bin_moments, holds, sky_map
+from undrift_steps.toolkit import bin_moments, sky_map
 
 _SINGLE_PRECISION = 1e-6  # the tightest tolerance for which float32 transforms are exact enough
 
 
-@step
-@holds(GLS_MAPS, SLOPE_MAPS)
+@step(memory=[GLS_MAPS, SLOPE_MAPS])
 def gls_map(
     data: Timelines,
     *,

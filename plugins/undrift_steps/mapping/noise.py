@@ -8,7 +8,7 @@ import numpy as np
 from undrift import Block, Scan, Timelines, note, step
 from undrift_steps.mapping.subpixel import SLOPE_MAPS, flatten_pixels
 from undrift_steps.numerics.spectra import band_edges, band_sums, fit_spectra, model_spectrum
-from undrift_steps.toolkit import Residuals, holds
+from undrift_steps.toolkit import Residuals
 
 COLUMNS = ("noise_white", "noise_knee", "noise_slope")
 _FEWEST_FOR_COMMON = 8  # detectors
@@ -22,8 +22,7 @@ def sample_interval(scan: Scan) -> float:
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
 
 
-@step
-@holds(SLOPE_MAPS)
+@step(memory=SLOPE_MAPS)
 def estimate_noise(data: Timelines) -> Timelines:
     """Fit each detector's noise spectrum, white^2 (1 + (knee / f)^slope), on data minus sky.
 

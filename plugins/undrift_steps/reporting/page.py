@@ -9,7 +9,7 @@ from pydantic import Field
 
 from undrift import OutputPath, SkyMap, Timelines, step, workspace, writing
 from undrift.sdk import dump, name_of, outcomes, unit_text, versions_of, warnings_of
-from undrift_steps.toolkit import WORKING_BYTES, Drift, Maps, holds
+from undrift_steps.toolkit import WORKING_BYTES, Drift, Maps
 
 _MAPS = Maps(per_thread=0, shared=12)
 _REASONS = {
@@ -28,8 +28,7 @@ _REASONS = {
 }
 
 
-@step
-@holds(_MAPS)
+@step(memory=_MAPS)
 def report(
     sky: SkyMap,
     data: Timelines | None = None,

@@ -14,7 +14,7 @@ from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, meta
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
 from undrift_steps.toolkit.legs import find_legs
-from undrift_steps.toolkit.memory import WORKING_BYTES, Maps, holds, require_room_to_finish
+from undrift_steps.toolkit.memory import BINNING_MAPS, WORKING_BYTES, Maps, require_room_to_finish
 from undrift_steps.toolkit.motion import Motion
 from undrift_steps.toolkit.passes import bin_moments, grid_of, kernel_bytes, nothing_left, sky_map, stretches, with_flag
 from undrift_steps.toolkit.pointing import Placer, directions_of, gnomonic_matrix, tangent_wcs
@@ -23,6 +23,7 @@ from undrift_steps.toolkit.spool import Spool, joined, number_runs
 
 __all__ = [
     "BANDS",
+    "BINNING_MAPS",
     "SUBARRAY_SIDE",
     "WORKING_BYTES",
     "Band",
@@ -45,7 +46,6 @@ __all__ = [
     "find_legs",
     "gnomonic_matrix",
     "grid_of",
-    "holds",
     "inside",
     "is_fits",
     "joined",

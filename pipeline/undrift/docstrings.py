@@ -1,0 +1,89 @@
+"""Docstrings in the numpydoc format, generated from signatures."""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+C = TypeVar("C", bound=type)
+_HEADING = re.compile(r"^(\w[\w ]*)\n-{3,}\n", re.MULTILINE)
+_WIDTH = 100
+
+
+class Generated:
+    """As the `__doc__` of a class: `text` for the class, and `make(instance)` for each instance, on demand."""
+
+    def __init__(self, text: str, make: Callable[[Any], str]) -> None:
+        self.text = text
+        self.make = make
+
+    def __get__(self, instance: Any, owner: type | None = None) -> str:
+        return self.text if instance is None else self.make(instance)
+
+
+def entry(name: str, kind: str, description: str = "", default: Any = inspect.Parameter.empty) -> str:
+    """One item of a section such as Parameters."""
+    head = " : ".join(filter(None, [name, kind]))
+    if default is not inspect.Parameter.empty:
+        head += ", optional" if default is None else f", default {default!r}"
+    return "\n".join([head, *textwrap.wrap(description, _WIDTH, initial_indent="    ", subsequent_indent="    ")])
+
+
+def sections_of(docstring: str) -> tuple[str, dict[str, str]]:
+    """The text before the first heading, and the text below each heading."""
+    opening, *rest = _HEADING.split(docstring)
+    return opening.strip(), {heading: text.strip("\n") for heading, text in zip(rest[::2], rest[1::2], strict=True)}
+
+
+def joined(opening: str, sections: dict[str, str]) -> str:
+    """The docstring that `sections_of` takes apart. Empty sections are left out."""
+    parts = [f"{heading}\n{'-' * len(heading)}\n{text}" for heading, text in sections.items() if text]
+    return "\n\n".join([opening, *parts]).strip()
+
+
+def step_docstring(written: str, parameters: Iterable[str], returns: str) -> str:
+    """A step's docstring: its first paragraph, the generated sections, and then the rest of it as Notes."""
+    opening, sections = sections_of(written)
+    summary, _, method = opening.partition("\n\n")
+    notes = "\n\n".join(filter(None, [method, sections.pop("Notes", "")]))
+    return joined(summary, {"Parameters": "\n".join(parameters), "Returns": returns, "Notes": notes} | sections)
+
+
+def documented(cls: C) -> C:
+    """Make the Parameters section of a class's docstring follow its signature.
+
+    Every argument is listed, in order, with its type and default. The descriptions, and any types that are written
+    out, come from the section as it stands.
+    """
+    opening, sections = sections_of(inspect.getdoc(cls) or "")
+    written = _items(sections.pop("Parameters", ""))
+    entries = []
+    for name, parameter in inspect.signature(cls).parameters.items():
+        if name.startswith("_"):
+            continue
+        kind, description = written.get(name, ("", ""))
+        kind = re.sub(r",\s*(optional|default\b.*)$", "", kind) or _annotation_text(parameter.annotation)
+        is_plain = isinstance(parameter.default, bool | int | float | str | tuple)
+        default = parameter.default if is_plain or parameter.default is parameter.empty else None
+        entries.append(entry(name, kind, description, default))
+    cls.__doc__ = joined(opening, {"Parameters": "\n".join(entries)} | sections)
+    return cls
+
+
+def _items(section: str) -> dict[str, tuple[str, str]]:
+    """The type and the description of each name in a section. One item may have several names."""
+    items = {}
+    for item in re.split(r"\n(?=\S)", section):
+        head, _, description = item.partition("\n")
+        names, _, kind = head.partition(":")
+        for name in names.split(","):
+            items[name.strip()] = kind.strip(), " ".join(description.split())
+    return items
+
+
+def _annotation_text(annotation: Any) -> str:
+    if annotation is inspect.Parameter.empty or annotation is Any:
+        return "object"
+    text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
+    return re.sub(r"(\w+\.)+(?=\w)", "", text).removesuffix(" | None").replace(" | ", " or ")

@@ -1,0 +1,24 @@
+"""Open a saved product, whichever plugin its kind comes from."""
+
+from pathlib import Path
+from typing import Any
+
+from undrift.plugins import product_kind
+from undrift.storage.store import ArrayLocations, read_product
+
+
+def load(path: str | Path, locations: ArrayLocations | None = None) -> Any:
+    """Open a product that undrift saved. Timelines are read from the file as they are needed.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    locations : optional
+        Used by a run, to remember which of its files holds each array.
+
+    Returns
+    -------
+    Product
+    """
+    return read_product(Path(path), product_kind, locations)
