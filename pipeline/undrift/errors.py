@@ -30,3 +30,17 @@ def size_text(count: float) -> str:
         if count >= factor * 0.9995:
             return f"{count / factor:.3g} {unit}"
     return f"{count:.0f} B"
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    """A count with its noun, for messages: '1 scan', '1,200 scans'.
+
+    Parameters
+    ----------
+    count : int
+    noun : str
+        The singular.
+    plural : str, optional
+        The plural, if it is not the singular with an s.
+    """
+    return f"{count:,.0f} {noun if count == 1 else plural or noun + 's'}"

@@ -95,6 +95,11 @@ def undrift_recipes() -> Iterable[Path]:
 
 
 @hookspec
+def undrift_describe(paths: list[Path]) -> str | None:
+    """For `undrift info`: say what these raw files and folders hold, and which command maps it. None if not yours."""
+
+
+@hookspec
 def undrift_before_step(name: str, parameters: Mapping[str, Any]) -> None:
     """A run is about to compute the step `name`. Under MPI, watchers are called on the first rank."""
 

@@ -1,7 +1,7 @@
 """What a plugin may need beyond `undrift` itself."""
 
 from undrift.docstrings import documented
-from undrift.errors import size_text, suggest
+from undrift.errors import counted, size_text, suggest
 from undrift.files import decode_text, files_in
 from undrift.history import supersede, versions_of
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, Sizes
@@ -21,6 +21,7 @@ __all__ = [
     "ReadRows",
     "Sizes",
     "allocate",
+    "counted",
     "decode_text",
     "documented",
     "dump",

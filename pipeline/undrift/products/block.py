@@ -14,11 +14,21 @@ class Block:
     """Some whole timelines: the detectors `rows` of `scan`, which is number `index` in its product.
 
     Its arrays are read-only, shaped (detectors, samples), and fetched when first used.
+
+    Parameters
+    ----------
+    scan : Scan
+    index : int
+        The scan's place in its `Timelines`, from 0.
+    rows : slice
+        The detectors, with a start and a stop.
     """
 
     def __init__(self, scan: Scan, index: int, rows: slice) -> None:
         self.scan, self.index, self.rows = scan, index, rows
         self.shape = (rows.stop - rows.start, scan.shape[1])
+        self.flags_were_read = False
+        """Whether `flags` has been asked for: only then can a rewrite mean to clear some."""
         self._fetched: dict[str, np.ndarray] = {}
 
     def fetch(self, name: str) -> np.ndarray:
@@ -35,12 +45,13 @@ class Block:
     @property
     def flags(self) -> np.ndarray:
         """Bits of `Flag`."""
+        self.flags_were_read = True
         return self.fetch("flags")
 
     @property
     def good(self) -> np.ndarray:
         """True for the samples that are not bad. Masked samples count as good."""
-        return (self.flags & BAD) == 0 if self.scan.has_flags else np.ones(self.shape, bool)
+        return (self.fetch("flags") & BAD) == 0 if self.scan.has_flags else np.ones(self.shape, bool)
 
     @property
     def pixel(self) -> np.ndarray:

@@ -4,13 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from undrift.errors import UndriftError
 from undrift.products.product import Product
+
+_POSITIONS_AT_ONCE = 100_000  # astropy's temporaries are large
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Product):
-    """A map's `shape`, (ny, nx), and its place on the sky: an astropy `wcs`, or None."""
+    """The pixels of a map.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        (ny, nx).
+    wcs : astropy.wcs.WCS, optional
+        Their place on the sky.
+    """
 
     kind = "grid"
     shape: tuple[int, int]
@@ -30,7 +42,7 @@ class Grid(Product):
         return self.shape[0] * self.shape[1]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Grid) and self.to_tree() == other.to_tree()
+        return self is other or (isinstance(other, Grid) and self.to_tree() == other.to_tree())
 
     def __hash__(self) -> int:
         return hash(self.shape)
@@ -42,16 +54,32 @@ class Grid(Product):
             text += f" of {scale:.4g} arcsec, {self.wcs.wcs.ctype[0]} {self.wcs.wcs.ctype[1]}"
         return f"<Grid {text}>"
 
+    def pixel_at(self, ra: Any, dec: Any) -> np.ndarray:
+        """The flat index of the pixel at each ICRS position, in degrees; -1 outside the grid."""
+        from astropy.coordinates import SkyCoord
+
+        if self.wcs is None:
+            raise UndriftError("This grid has no WCS, so it has no place on the sky.")
+        ra, dec = np.broadcast_arrays(ra, dec)
+        pixel = np.full(ra.shape, -1, np.int32)
+        wcs = self.wcs.deepcopy()  # wcslib is not safe to share among threads
+        height, width = self.shape
+        valid = np.flatnonzero(np.isfinite(ra) & (abs(dec) <= 90))
+        for start in range(0, len(valid), _POSITIONS_AT_ONCE):
+            part = valid[start : start + _POSITIONS_AT_ONCE]
+            x, y = np.floor(np.add(wcs.world_to_pixel(SkyCoord(ra.flat[part], dec.flat[part], unit="deg")), 0.5))
+            inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
+            pixel.flat[part] = np.where(inside, y * width + x, -1)
+        return pixel
+
     def header(self) -> Any:
         """The WCS as a FITS header, with every digit of its reference point and scale."""
         from astropy.io import fits
         from astropy.wcs import WCSHDO_P17, WCSHDO_all
 
-        return (
-            fits.Header()
-            if self.wcs is None
-            else self.wcs.to_header(WCSHDO_all | WCSHDO_P17 if self.wcs.sip is None else True)
-        )
+        if self.wcs is None:
+            return fits.Header()
+        return self.wcs.to_header(relax=WCSHDO_all | WCSHDO_P17 if self.wcs.sip is None else True)
 
     def to_tree(self) -> dict[str, Any]:
         return {"shape": list(self.shape), "wcs": None if self.wcs is None else self.header().tostring()}

@@ -10,6 +10,7 @@ from undrift.errors import UndriftError
 from undrift.products.boresight import Boresight
 from undrift.products.conversion import as_numbers, float_type
 from undrift.products.flags import Flag
+from undrift.products.grid import Grid
 from undrift.products.units import parse_unit
 from undrift.storage.rows import Array, Rows, read_only
 
@@ -46,6 +47,8 @@ class Scan:
     weights: Array | None
     time: np.ndarray
     leg: np.ndarray
+    grid: Grid | None = None
+    """The grid that `pixel` indexes; set when the scan joins a `Timelines`."""
     local_rows: range | None = None
     """The detectors that this rank works on; set when the scan joins a `Timelines`."""
 
@@ -94,6 +97,16 @@ class Scan:
     def has_flags(self) -> bool:
         """False if no room is taken for flags, because there are none."""
         return not (isinstance(self.flags, np.ndarray) and self.flags.strides == (0, 0))
+
+    @property
+    def has_positions(self) -> bool:
+        """Whether the samples' places on the sky are known, as ra and dec or from a boresight."""
+        return self.ra is not None or self.boresight is not None
+
+    @property
+    def has_weights(self) -> bool:
+        """False if all samples count the same, because no weights were given or measured."""
+        return self.weights is not None or self.leg_weights is not None
 
     def __repr__(self) -> str:
         pointing = [name for name in ("ra", "boresight", "pixel") if getattr(self, name) is not None]

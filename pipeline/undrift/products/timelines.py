@@ -1,35 +1,55 @@
 """Scans to be reduced together, and the ways in which steps go over them."""
 
-import threading
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain, pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from undrift.errors import UndriftError
+from undrift.errors import UndriftError, counted
 from undrift.parallel.comm import Combine
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, workspace
-from undrift.products.admission import admit, common_unit, flag_not_finite, numbers_of
 from undrift.products.block import Block
-from undrift.products.conversion import as_numbers
 from undrift.products.flags import BAD, Flag
 from undrift.products.grid import Grid
 from undrift.products.product import Product
+from undrift.products.rewriting import BlockFunction, Rewrite
+from undrift.products.scaling import factors_for, scaled_samples, with_scaled_noise
 from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.units import parse_unit, unit_text
-from undrift.storage.rows import allocate, read_only
+from undrift.products.validation import common_grid, common_unit, on_grid
+from undrift.storage.rows import Rows
 
 T = TypeVar("T")
 
 
 class Timelines(Product):
-    """One or more `scans`, with their `unit`, the `grid` that their pixels index, and the `drifts` fitted so far.
+    """One or more scans that are reduced together.
 
     Steps reach the samples through `map_signal`, `rewrite`, `accumulate` and `collect`. These take care of threads,
-    of data larger than memory and of MPI.
+    of data larger than memory and of MPI. No method changes the timelines; each returns new ones.
+
+    Parameters
+    ----------
+    scans : Scan or list of Scan
+        Samples that are not finite are flagged. A scan that was projected on another grid loses its pixels.
+    unit : str or astropy.units.Unit, optional
+        The signal's unit; by default the first scan's. Other scans are converted, with their weights and noise.
+    grid : Grid, optional
+        The grid that the scans' `pixel` arrays index.
+    meta : dict, optional
+        Facts of the whole observation, such as ``band`` or ``beam_fwhm``. They pass on to the map.
+
+    Attributes
+    ----------
+    drifts : tuple
+        The fits that have been subtracted so far, in order.
     """
 
     kind = "timelines"
+    _pixels_are_new = False
+    """True straight after a rewrite of the pixels, when `replace` may still name their grid."""
 
     def __init__(
         self,
@@ -39,16 +59,15 @@ class Timelines(Product):
         grid: Grid | None = None,
         meta: Mapping[str, Any] | None = None,
     ) -> None:
-        scans = [scans] if isinstance(scans, Scan) else list(scans)
-        if not scans or not all(isinstance(scan, Scan) for scan in scans):
-            raise UndriftError("Timelines takes a list of one or more Scan objects.")
-        if grid is None and any(scan.pixel is not None for scan in scans):
-            raise UndriftError("Scans with pixel indices need their grid: pass grid=Grid(shape=(ny, nx)).")
-        self.scans, self.unit, self.grid = _share_out(scans), common_unit(scans, unit), grid
+        scans = _list_of_scans(scans)
+        self.unit = common_unit(scans, unit)
+        self.grid = common_grid(scans, grid)
         self.meta = dict(meta or {})
         self.drifts: tuple[Any, ...] = ()
-        admitted = self._rewrite(lambda block: admit(block, self.unit, grid), "reading", True, check_all=True)
-        self.scans = tuple(scan._with(unit=self.unit) for scan in admitted.scans)
+        self.scans = _with_local_rows([on_grid(scan, self.grid) for scan in scans])
+        checked = self._apply(Rewrite(self.scans, _read_on_demand, grid=self.grid, check_all=True), "reading")
+        factors = [1.0 if scan.unit is None or scan.unit == self.unit else scan.unit.to(self.unit) for scan in scans]
+        self.scans = checked.scale(factors, unit=self.unit).scans
 
     @property
     def size(self) -> int:
@@ -56,25 +75,95 @@ class Timelines(Product):
         return sum(scan.signal.size for scan in self.scans)
 
     def replace(self, **changes: Any) -> Self:
-        """Timelines with another unit, grid, meta or drifts, or with scans that came from `Scan.replace`."""
+        """Timelines with other attributes, sharing the samples.
+
+        Parameters
+        ----------
+        **changes
+            Any of ``scans``, ``unit``, ``grid``, ``meta`` and ``drifts``. A new unit only renames the old one;
+            `scale` converts. On a new grid the scans lose their pixels, and need `project` again.
+        """
         if unknown := set(changes) - {"scans", "unit", "grid", "meta", "drifts"}:
             raise UndriftError(f"Timelines.replace cannot change {', '.join(sorted(unknown))}.")
         unit = parse_unit(changes.get("unit", self.unit))
-        scans = tuple(changes.get("scans", self.scans))
-        if any(scan.local_rows is None for scan in scans):
-            scans = Timelines(scans, unit=unit, grid=changes.get("grid", self.grid)).scans
-        return self._with(**changes | {"unit": unit, "scans": tuple(scan._with(unit=unit) for scan in scans)})
+        grid = changes.get("grid", self.grid)
+        scans: Sequence[Scan] = _list_of_scans(changes.get("scans", self.scans))
+        if self._pixels_are_new and "grid" in changes:
+            scans = [scan._with(grid=None) if scan.grid is self.grid else scan for scan in scans]
+        elif "scans" not in changes and grid is not None and self.grid is not None and grid.shape == self.grid.shape:
+            # Nothing but the grid says where these samples lie, so this is a correction of its WCS.
+            scans = [scan if scan.has_positions else scan._with(grid=None) for scan in scans]
+        scans = [scan._with(unit=unit) if scan.unit is None or scan.unit == self.unit else scan for scan in scans]
+        if any(scan.local_rows is None or scan.unit != unit for scan in scans):
+            scans = Timelines(scans, unit=unit, grid=grid).scans
+        if grid is not None or any(scan.grid is not None for scan in scans):
+            scans = [on_grid(scan, grid) for scan in scans]
+        pending = self._pixels_are_new and "grid" not in changes
+        return self._with(**changes | {"unit": unit, "scans": tuple(scans), "_pixels_are_new": pending})
+
+    def scale(self, factor: Any, *, unit: Any = None) -> Self:
+        """Multiply the signal, and keep its weights and noise levels true.
+
+        Parameters
+        ----------
+        factor : float or list
+            One number, or an item for each scan: a number, or an array with one for each detector.
+        unit : str or astropy.units.Unit, optional
+            The unit of the result. By default it stays.
+
+        Notes
+        -----
+        Weights are divided by the square of the factor; scans without weights get none. A step that keeps a level of
+        its own in a detector column or in a scan's metadata names it, with its power of the signal's unit, in that
+        scan's ``meta["signal_powers"]``. `drifts` stay as they were fitted.
+        """
+        factors = factors_for(self.scans, factor)
+        scaled = self
+        if any((values != 1).any() for values in factors):
+            scaled = self.rewrite(lambda block: scaled_samples(block, factors[block.index]), "scaling")
+        scans = [with_scaled_noise(scan, values) for scan, values in zip(scaled.scans, factors, strict=True)]
+        unit = self.unit if unit is None else parse_unit(unit)
+        return scaled._with(scans=tuple(scan._with(unit=unit) for scan in scans), unit=unit)
 
     def map_signal(self, function: Callable[[np.ndarray], Any]) -> Self:
-        """Timelines whose signal is `function(signal)`, called on copies of blocks of whole timelines, in turn."""
-        return self._rewrite(lambda block: {"signal": function(block.signal.copy())}, "timelines", threaded=False)
+        """Timelines whose signal is `function(signal)`, called on copies of blocks of whole timelines, in turn.
 
-    def rewrite(self, function: Callable[[Block], Mapping[str, Any]], label: str = "timelines") -> Self:
-        """Timelines with new arrays. `function(block)` returns any of signal, flags, pixel, ra, dec and weights.
-
-        It is called from several threads. Arrays that no block returns are shared with these timelines.
+        The weights and noise levels stay. To calibrate the signal, use `scale`.
         """
-        return self._rewrite(function, label, threaded=True)
+        rewrite = Rewrite(self.scans, lambda block: {"signal": function(block.signal.copy())})
+        return self._apply(rewrite, "timelines", threaded=False)
+
+    def rewrite(
+        self, function: BlockFunction, label: str = "timelines", *, grid: Grid | None = None, unflag: bool = False
+    ) -> Self:
+        """Timelines with new arrays. Those that no block returns are shared with these timelines.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a `Block`, and returns a dict of any of ``signal``, ``flags``, ``pixel``, ``ra``, ``dec`` and
+            ``weights``, each of the block's shape. It is called from several threads.
+        label : str
+            Names the progress bar.
+        grid : Grid, optional
+            The grid of the pixels that are returned, if it is a new one.
+        unflag : bool
+            Take the flags exactly as they are returned. Otherwise a boolean mask, or flags that were not made from
+            ``block.flags``, are added to the old ones; and making a bad sample good gives a warning.
+
+        Notes
+        -----
+        ``weights`` are the whole weights, as ``block.weights`` gives them. Samples that get a new ``ra`` or ``dec``
+        and no ``pixel`` move to the pixels at their new positions.
+        """
+        rewrite = Rewrite(self.scans, function, grid=grid, unflag=unflag)
+        data = self._apply(rewrite, label)
+        if grid is not None:
+            return data.replace(grid=grid)
+        if not any("pixel" in names for names in rewrite.changed.values()):
+            return data
+        scans = tuple(scan if scan.pixel is None else scan._with(grid=self.grid) for scan in data.scans)
+        return data._with(scans=scans, _pixels_are_new=True)
 
     def accumulate(
         self,
@@ -85,18 +174,29 @@ class Timelines(Product):
         *,
         sample_bytes: float = BYTES_PER_BLOCK_SAMPLE,
     ) -> T:
-        """Add up over all blocks. `start()` makes an array, or a tuple of them; `add(totals, block)` adds in place.
+        """Add up over all blocks.
 
-        Each thread has totals of its own. They are combined, over threads and ranks, by 'sum', 'min' or 'max'.
-        `sample_bytes` is the memory that `add` needs for each sample; the less it is, the larger the blocks.
+        Parameters
+        ----------
+        start : callable
+            Makes the totals: an array, or a tuple of them. Each thread has its own.
+        add : callable
+            ``add(totals, block)`` adds to them in place.
+        label : str
+            Names the progress bar.
+        how : {'sum', 'min', 'max'}
+            How the totals of threads and ranks are combined.
+        sample_bytes : float
+            The memory that `add` needs for each sample. The less it is, the larger the blocks.
         """
-        first, *others = self.fold(start, add, label, sample_bytes=sample_bytes)
-        merge = {"sum": np.add, "min": np.minimum, "max": np.maximum}[how]
-        for total, *parts in zip(*(t if isinstance(t, tuple) else (t,) for t in (first, *others)), strict=True):
-            for part in parts:
-                merge(total, part, out=total)
+        results = self.fold(start, add, label, sample_bytes=sample_bytes)
+        combine = {"sum": np.add, "min": np.minimum, "max": np.maximum}[how]
+        by_thread: list[Any] = [totals if isinstance(totals, tuple) else (totals,) for totals in results]
+        for total, *others in zip(*by_thread, strict=True):
+            for other in others:
+                combine(total, other, out=total)
             workspace().comm.allreduce(total, how)
-        return first
+        return results[0]
 
     def collect(self, function: Callable[[Block], T], label: str = "") -> list[list[T]]:
         """`function(block)` for every block of every rank: a list for each scan, in the order of the detectors."""
@@ -104,9 +204,10 @@ class Timelines(Product):
         def add(found: list[Any], block: Block) -> None:
             found.append((block.index, block.rows.start, function(block)))
 
-        hands = workspace().comm.allgather([item for hand in self.fold(list, add, label) for item in hand])
+        local = list(chain.from_iterable(self.fold(list, add, label)))
+        everyone = chain.from_iterable(workspace().comm.allgather(local))
         results: list[list[T]] = [[] for _ in self.scans]
-        for index, _, result in sorted((item for hand in hands for item in hand), key=lambda item: item[:2]):
+        for index, _, result in sorted(everyone, key=lambda item: item[:2]):
             results[index].append(result)
         return results
 
@@ -119,16 +220,18 @@ class Timelines(Product):
         threaded: bool = True,
         sample_bytes: float = BYTES_PER_BLOCK_SAMPLE,
     ) -> list[T]:
-        """Go over this rank's blocks, and return the totals of each thread as they are. `label` names a bar."""
-        space, spans = workspace(), list(self._spans(sample_bytes))
+        """As `accumulate`, but over this rank's blocks alone, and return the totals of each thread as they are."""
+        space = workspace()
+        spans = list(self._spans(sample_bytes))
         total = sum((rows.stop - rows.start) * self.scans[index].shape[1] for index, rows in spans)
         with space.progress(label, total) as advance:
 
-            def work(hand: Iterator[tuple[int, slice]]) -> T:
+            def work(assigned: Iterator[tuple[int, slice]]) -> T:
                 totals = start()
-                for index, rows in hand:
-                    add(totals, Block(self.scans[index], index, rows))
-                    advance((rows.stop - rows.start) * self.scans[index].shape[1])
+                for index, rows in assigned:
+                    block = Block(self.scans[index], index, rows)
+                    add(totals, block)
+                    advance(math.prod(block.shape))
                 return totals
 
             return space.map_threads(spans, work) if threaded else [work(iter(spans))]
@@ -149,112 +252,76 @@ class Timelines(Product):
         return {"scans": len(self.scans), "samples": self.size, "flags": self.count_flags()}
 
     def __repr__(self) -> str:
-        shapes = ", ".join(f"{scan.shape[0]} x {scan.shape[1]}" for scan in self.scans[:4])
+        shapes = [f"{scan.shape[0]} x {scan.shape[1]}" for scan in self.scans]
+        listed = ", ".join(shapes if len(shapes) <= 4 else [*shapes[:4], "..."])
         return (
-            f"<Timelines of {len(self.scans)} scans ({shapes}{', ...' * (len(self.scans) > 4)}), "
-            f"{unit_text(self.unit) or 'no unit'}, {self.grid or 'no grid'}, {len(self.drifts)} drift fits>"
+            f"<Timelines of {counted(len(shapes), 'scan')} ({listed}), {unit_text(self.unit) or 'no unit'}, "
+            f"{self.grid or 'no grid'}, {counted(len(self.drifts), 'drift fit')}>"
         )
 
     def to_tree(self) -> dict[str, Any]:
-        scans, unit = [scan.to_tree() for scan in self.scans], unit_text(self.unit)
-        return {"scans": scans, "unit": unit, "grid": self.grid, "meta": self.meta, "drifts": list(self.drifts)}
+        return {
+            "scans": [scan.to_tree() for scan in self.scans],
+            "unit": unit_text(self.unit),
+            "grid": self.grid,
+            "meta": self.meta,
+            "drifts": list(self.drifts),
+        }
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> Self:
-        unit = parse_unit(tree["unit"])
-        scans = _share_out([Scan.from_tree(scan)._with(unit=unit) for scan in tree["scans"]])
-        parts = {"grid": tree["grid"], "meta": tree["meta"], "drifts": tuple(tree["drifts"])}
-        return cls.__new__(cls)._with(scans=scans, unit=unit, **parts)
+        unit, grid = parse_unit(tree["unit"]), tree["grid"]
+        scans = [Scan.from_tree(scan) for scan in tree["scans"]]
+        scans = [scan._with(unit=unit, grid=None if scan.pixel is None else grid) for scan in scans]
+        return cls.__new__(cls)._with(
+            scans=_with_local_rows(scans), unit=unit, grid=grid, meta=tree["meta"], drifts=tuple(tree["drifts"])
+        )
 
     def _spans(self, sample_bytes: float) -> Iterator[tuple[int, slice]]:
+        """The scan and the rows of each of this rank's blocks."""
         space = workspace()
-        most = int(space.block_samples * BYTES_PER_BLOCK_SAMPLE / sample_bytes)
-        if space.memory is not None and (longest := max(scan.shape[1] for scan in self.scans)) > most:
-            space.require((longest - most) * sample_bytes * space.threads, f"A timeline of {longest} samples")
-        # Every thread must get as much: by cutting each scan evenly, unless whole scans deal out so.
-        alike = len({scan.shape for scan in self.scans}) == 1 and len(self.scans) % space.threads == 0
-        multiple = 1 if alike else space.threads
+        block_samples = int(space.block_samples * BYTES_PER_BLOCK_SAMPLE / sample_bytes)
+        longest = max(scan.shape[1] for scan in self.scans)
+        if space.memory is not None and longest > block_samples:
+            space.require((longest - block_samples) * sample_bytes * space.threads, f"A timeline of {longest} samples")
+        # The threads must get equal work: whole scans if those divide evenly among them, and else parts of each.
+        whole_scans = len({scan.shape for scan in self.scans}) == 1 and len(self.scans) % space.threads == 0
+        multiple = 1 if whole_scans else space.threads
         for index, scan in enumerate(self.scans):
-            assert scan.local_rows is not None
-            count = -(-len(scan.local_rows) // max(1, most // scan.shape[1]))
-            count = min(len(scan.local_rows), -(-count // multiple) * multiple)
-            for part in range(count):
-                start, stop = (
-                    scan.local_rows.start + len(scan.local_rows) * edge // count for edge in (part, part + 1)
-                )
-                yield index, slice(start, stop)
+            rows = scan.local_rows
+            if not rows:
+                continue
+            blocks = math.ceil(len(rows) / max(1, block_samples // scan.shape[1]))
+            blocks = min(len(rows), math.ceil(blocks / multiple) * multiple)
+            edges = [rows.start + len(rows) * part // blocks for part in range(blocks + 1)]
+            yield from ((index, slice(start, stop)) for start, stop in pairwise(edges))
 
-    def _rewrite(
-        self, function: Callable[[Block], Mapping[str, Any]], label: str, threaded: bool, check_all: bool = False
-    ) -> Self:
+    def _apply(self, rewrite: Rewrite, label: str, threaded: bool = True) -> Self:
         workspace().before_writing(self)
-        outputs = _Outputs(self.scans)
-
-        def write(_: None, block: Block) -> None:
-            arrays = {name: _checked(name, values, block) for name, values in function(block).items()}
-            numbers = [values for values in arrays.values() if values.dtype.kind == "f"]
-            if numbers or check_all:
-                flags = arrays.get("flags", block.flags)
-                flagged = flag_not_finite(flags, numbers + (numbers_of(block) if check_all else []))
-                arrays |= {} if flagged is flags else {"flags": flagged}
-            for name, values in arrays.items():
-                outputs.write(name, block, values)
-
-        self.fold(lambda: None, write, label, threaded=threaded)
-        # An array that one block of a scan changed must be written whole, on every rank.
-        changed = sorted(set().union(*workspace().comm.allgather(set(outputs.arrays))))
-
-        def complete(_: None, block: Block) -> None:
-            for index, name in changed:
-                if index == block.index and (index, name, block.rows.start) not in outputs.written:
-                    if getattr(block.scan, name) is None:
-                        raise UndriftError(f"A new '{name}' must be returned for every block of a scan.")
-                    outputs.write(name, block, block.weights if name == "weights" else block.fetch(name))
-
-        self.fold(lambda: None, complete)
-        scans = list(self.scans)
-        for index, name in changed:
-            array = outputs.array(index, name)
-            scans[index] = scans[index]._with(**{name: read_only(array) if isinstance(array, np.ndarray) else array})
-        return self._with(scans=tuple(scans))
+        self.fold(lambda: None, lambda _, block: rewrite.write(block), label, threaded=threaded)
+        rewrite.agree()
+        self.fold(lambda: None, lambda _, block: rewrite.complete(block))
+        return self._with(scans=rewrite.result(), _pixels_are_new=False)
 
 
-class _Outputs:
-    """The arrays that a rewrite fills, made when first needed."""
-
-    def __init__(self, scans: Sequence[Scan]) -> None:
-        self.scans, self.lock = scans, threading.Lock()
-        self.arrays: dict[tuple[int, str], Any] = {}
-        self.written: set[tuple[int, str, int]] = set()
-
-    def array(self, index: int, name: str) -> Any:
-        scan = self.scans[index]
-        assert scan.local_rows is not None
-        with self.lock:
-            if (index, name) not in self.arrays:
-                self.arrays[index, name] = allocate(
-                    scan.shape, SAMPLE_ARRAYS[name][0] or scan.signal.dtype, scan.local_rows
-                )
-            return self.arrays[index, name]
-
-    def write(self, name: str, block: Block, values: np.ndarray) -> None:
-        self.array(block.index, name)[block.rows] = values
-        self.written.add((block.index, name, block.rows.start))
+def _list_of_scans(scans: Sequence[Scan] | Scan) -> list[Scan]:
+    scans = [scans] if isinstance(scans, Scan) else list(scans)
+    if not scans or not all(isinstance(scan, Scan) for scan in scans):
+        raise UndriftError("Timelines takes a list of one or more Scan objects.")
+    return scans
 
 
-def _checked(name: str, values: Any, block: Block) -> np.ndarray:
-    if name not in SAMPLE_ARRAYS:
-        raise UndriftError(f"A block has no array '{name}'. Return any of: {', '.join(SAMPLE_ARRAYS)}.")
-    if np.shape(values) != block.shape:
-        got = "None" if values is None else f"shape {np.shape(values)}"
-        raise UndriftError(f"The new {name} must have the shape of the block, {block.shape}; the function gave {got}.")
-    dtype, unit = SAMPLE_ARRAYS[name]
-    return as_numbers(values, name, dtype or block.scan.signal.dtype, unit)
+def _read_on_demand(block: Block) -> dict[str, np.ndarray]:
+    """The arrays that a reader gave as `Rows`. They are read once, and stored."""
+    return {name: block.fetch(name) for name in SAMPLE_ARRAYS if type(getattr(block.scan, name)) is Rows}
 
 
-def _share_out(scans: Sequence[Scan]) -> tuple[Scan, ...]:
-    shared = []
-    for turn, scan in enumerate(scans):
-        own = getattr(scan.signal, "local_rows", scan.local_rows)
-        shared.append(scan._with(local_rows=workspace().comm.share(scan.shape[0], turn) if own is None else own))
-    return tuple(shared)
+def _with_local_rows(scans: Sequence[Scan]) -> tuple[Scan, ...]:
+    """The scans, with each rank given its detectors, unless it holds some already."""
+    assigned = []
+    for index, scan in enumerate(scans):
+        rows = getattr(scan.signal, "local_rows", scan.local_rows)
+        if rows is None:
+            rows = workspace().comm.share(scan.shape[0], index)
+        assigned.append(scan._with(local_rows=rows))
+    return tuple(assigned)

@@ -52,10 +52,7 @@ def convert_map(
     factor = conversion_factor(sky.unit, parse_unit(unit), meta.get("beam_area"), pixel_area(sky.grid))
     note(factor=factor)
     factors = factor * _relative_areas(parse_unit(unit), sky.grid) / _relative_areas(sky.unit, sky.grid)
-    layers = {
-        name: (values * factors).astype(np.result_type(values, np.float32)) for name, values in sky.layers.items()
-    }
-    return sky.replace(image=sky.image * factors, error=sky.error * factors, layers=layers, unit=unit, meta=meta)
+    return sky.scale(factors, unit=unit).replace(meta=meta)
 
 
 def _is_per(unit: Any, name: str) -> bool:

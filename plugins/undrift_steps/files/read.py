@@ -2,12 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import h5py
-import numpy as np
 from pydantic import Field
 
 from undrift import InputPaths, Reader, Scan, Timelines, UndriftError, load, note, step, warn
@@ -97,7 +95,7 @@ def combine(parts: Sequence[Timelines]) -> Timelines:
                 raise UndriftError(f"Part of the input is in {known} and part has no unit, so they cannot be combined.")
             factor = conversion_factor(part.unit, first.unit, (first.meta | part.meta).get("beam_area"), None)
             note(f"Converted timelines from {unit_text(part.unit)} to {unit_text(first.unit)}.")
-            part = part.map_signal(partial(np.multiply, factor))
+            part = part.scale(factor, unit=first.unit)
         scans += part.scans
         meta = part.meta | meta
     if ids := [obs_id for part in parts for obs_id in part.meta.get("obs_ids", [])]:

@@ -78,7 +78,7 @@ def project(
         counts.append((np.count_nonzero((pixel == STRAY) & block.good), np.count_nonzero(pixel < 0)))
         return {"pixel": np.maximum(pixel, -1)} | with_flag(block, pixel == STRAY, Flag.POINTING)
 
-    projected = data.rewrite(place, "pixels").replace(grid=grid)
+    projected = data.rewrite(place, "pixels", grid=grid)
     strays, outside = workspace().comm.allreduce(np.array([(0, 0), *counts]).sum(axis=0))
     if outside == data.size:
         raise UndriftError(f"No sample falls on the grid of {like}. Is it the same field?")

@@ -8,6 +8,8 @@ from undrift_steps.numerics.vectors import load_quad, quad, store
 
 WEIGHT, SUM, SQUARES, COUNT = range(4)
 _ENOUGH_PIXELS = 100_000  # for a median scatter to 1%, however few samples they have
+_ROUNDING = 1e-11  # of a sum of squares: a scatter above it keeps three digits, over a thousand additions
+_TYPICAL_SAMPLES = 10  # what the typical scatter counts as, beside a pixel's own
 _STRETCH = 256  # samples of every timeline at a time, so that the sky under the array stays in cache
 
 
@@ -41,6 +43,18 @@ def _add_moments(
                     )
 
 
+def centre(moments: np.ndarray) -> bool:
+    """Turn the finished sums of w d^2 into sums of squares about each pixel's mean, in place.
+
+    Returns False if rounding has spoilt them, because the level is far above the scatter. The caller must then add
+    up the differences from the means instead.
+    """
+    rounding = _ROUNDING * moments[:, SQUARES]
+    moments[:, SQUARES] = np.maximum(moments[:, SQUARES] - moments[:, SUM] * mean_of(moments, 0.0), 0.0)
+    doubtful = (rounding > moments[:, SQUARES]) & (moments[:, COUNT] > 1)
+    return not doubtful.any() or bool(rounding[doubtful].max() <= scatter_of(moments)[2])
+
+
 def mean_of(moments: np.ndarray, unobserved: float = np.nan) -> np.ndarray:
     """The weighted mean in each pixel: the naive map (P'WP)^-1 P'W d."""
     weight = moments[:, WEIGHT]
@@ -50,12 +64,16 @@ def mean_of(moments: np.ndarray, unobserved: float = np.nan) -> np.ndarray:
 def scatter_of(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Each pixel's weighted sum of squares about its mean, its degrees of freedom, and the typical ratio of the two.
 
-    The typical ratio is the variance of a sample of unit weight. It is a median, so sources do not raise it.
+    The typical ratio is the variance of a sample of unit weight. It is a median, so sources do not raise it. The
+    moments must have been through `centre`.
     """
     squares, freedom, ratios = np.empty((3, len(moments)))
     count = _scatter_of(squares, freedom, ratios, frozen(moments))
+    if not count:
+        return squares, freedom, np.nan
     ratios = ratios[: count : count // _ENOUGH_PIXELS + 1]
-    return squares, freedom, float(np.partition(ratios, len(ratios) // 2)[len(ratios) // 2]) if len(ratios) else np.nan
+    middle = len(ratios) // 2
+    return squares, freedom, float(np.partition(ratios, middle)[middle])
 
 
 @lean_kernel
@@ -63,7 +81,7 @@ def _scatter_of(squares: np.ndarray, freedom: np.ndarray, ratios: np.ndarray, mo
     count = 0
     for p in range(len(moments)):
         k = freedom[p] = max(moments[p, COUNT] - 1, 0.0)
-        squares[p] = max(moments[p, SQUARES] - moments[p, SUM] ** 2 / moments[p, WEIGHT], 0.0) if k else 0.0
+        squares[p] = moments[p, SQUARES] if k else 0.0
         if k:
             ratios[count] = squares[p] / (k * (1 - 2 / (9 * k)) ** 3)  # chi-squared's median
             count += 1
@@ -73,11 +91,11 @@ def _scatter_of(squares: np.ndarray, freedom: np.ndarray, ratios: np.ndarray, mo
 def error_of(moments: np.ndarray) -> np.ndarray:
     """The standard error of each pixel's mean.
 
-    A few samples tell their own scatter badly, so each pixel's is pooled with the typical one, which counts as ten.
+    A few samples tell their own scatter badly, so each pixel's is pooled with the typical one.
     """
     squares, freedom, typical = scatter_of(moments)
     weight = np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
-    return np.sqrt((squares + 10 * typical) / ((freedom + 10) * weight))
+    return np.sqrt((squares + _TYPICAL_SAMPLES * typical) / ((freedom + _TYPICAL_SAMPLES) * weight))
 
 
 def scan_map(image: np.ndarray, pixel: np.ndarray, outside: float = 0.0) -> np.ndarray:

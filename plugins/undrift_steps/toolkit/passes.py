@@ -8,23 +8,31 @@ import numpy as np
 
 from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError
 from undrift.sdk import BAD, BYTES_PER_BLOCK_SAMPLE
-from undrift_steps.numerics.binning import COUNT, add_moments, error_of, mean_of
+from undrift_steps.numerics.binning import COUNT, SUM, WEIGHT, add_moments, centre, error_of, mean_of, scan_map
 from undrift_steps.numerics.compiled import aligned_zeros
 from undrift_steps.toolkit.memory import BINNING_MAPS
+
+_SPARE_BYTES = 4  # for each sample, for a mask or two
+_WEIGHT_BYTES = 24  # the weights as stored, those of the legs, and their product
 
 
 def grid_of(data: Timelines) -> Grid:
     """The grid of timelines that have been projected."""
     if data.grid is None or any(scan.pixel is None for scan in data.scans):
-        raise UndriftError("These timelines have no pixels yet. Run the step 'project' first.")
+        cause = "These timelines have no pixels yet" if data.grid is None else "Some scans have no pixels on this grid"
+        raise UndriftError(f"{cause}. Run the step 'project' first.")
     return data.grid
 
 
 def kernel_bytes(data: Timelines, arrays: Sequence[str] = ("signal", "pixel")) -> int:
     """The memory for each sample of a pass that only hands a kernel these arrays of a block, its flags and weights."""
-    uneven = any(scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1 for scan in data.scans)
-    stored = ([getattr(scan, name) for name in (*arrays, "flags")] for scan in data.scans)
-    return 4 + 24 * uneven + max(sum(x.dtype.itemsize for x in own if isinstance(x, Rows)) for own in stored)
+
+    def bytes_read(scan: Scan) -> int:
+        used = [getattr(scan, name) for name in (*arrays, "flags")]
+        return sum(array.dtype.itemsize for array in used if isinstance(array, Rows))
+
+    weights_vary = any(scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1 for scan in data.scans)
+    return _SPARE_BYTES + (_WEIGHT_BYTES if weights_vary else 0) + max(map(bytes_read, data.scans))
 
 
 def bin_moments(
@@ -34,7 +42,44 @@ def bin_moments(
     exclude: int = BAD,
     need: bool = True,
 ) -> np.ndarray:
-    """The sums of `add_moments` over all samples, (pixels, 4). If they `need` to have any, none is an error."""
+    """Bin the samples into their pixels.
+
+    Parameters
+    ----------
+    data : Timelines
+        They must have been projected.
+    signal, flags : callable, optional
+        Give the values and flags of a block, in place of its own. They may be called twice for a block.
+    exclude : int
+        The flag bits that leave a sample out.
+    need : bool
+        Whether to raise an error if no sample is left.
+
+    Returns
+    -------
+    ndarray, shape (pixels, 4)
+        The sums of w, w d, w (d - m)^2 and 1, where w is a sample's weight and m is its pixel's mean.
+    """
+    moments = _sum_moments(data, signal, flags, exclude)
+    if need and not moments[:, COUNT].any():
+        raise nothing_left(data)
+    if centre(moments):
+        return moments
+    level = mean_of(moments, 0.0)
+    del moments
+
+    def above_level(block: Block) -> np.ndarray:
+        return (signal(block) if signal else block.signal) - scan_map(level, block.pixel)
+
+    moments = _sum_moments(data, above_level, flags, exclude)
+    centre(moments)
+    moments[:, SUM] += level * moments[:, WEIGHT]
+    return moments
+
+
+def _sum_moments(
+    data: Timelines, signal: Callable[[Block], np.ndarray] | None, flags: Callable[[Block], np.ndarray], exclude: int
+) -> np.ndarray:
     grid = grid_of(data)
     BINNING_MAPS.require(grid)
 
@@ -43,10 +88,7 @@ def bin_moments(
         add_moments(moments, values, block.pixel, flags(block), block.weights, exclude)
 
     size = BYTES_PER_BLOCK_SAMPLE if signal else kernel_bytes(data)
-    moments = data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
-    if need and not moments[:, COUNT].any():
-        raise nothing_left(data)
-    return moments
+    return data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
 
 
 def nothing_left(data: Timelines) -> UndriftError:

@@ -142,6 +142,7 @@ def test_moments_and_scanning(case):
     close(moments, case.pointing.T @ np.transpose(terms))
     residuals = case.signal - binning.scan_map(binning.mean_of(moments, 0.0), block.pixel).ravel()
     close(residuals, case.signal - case.pointing @ binning.mean_of(moments, 0.0))
+    binning.centre(moments)
     np.testing.assert_allclose(
         binning.scatter_of(moments)[0], case.pointing.T @ (case.weights * residuals**2), atol=1e-6
     )
