@@ -13,6 +13,7 @@ from undrift_steps.toolkit.brightness import conversion_factor, pixel_area, pixe
 from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, metadata, primary_header, text_of, unit_of
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
+from undrift_steps.toolkit.input_files import check_whole, distinct_files
 from undrift_steps.toolkit.legs import find_legs
 from undrift_steps.toolkit.memory import BINNING_MAPS, WORKING_BYTES, Maps, require_room_to_finish
 from undrift_steps.toolkit.motion import Motion
@@ -39,10 +40,12 @@ __all__ = [
     "bands_named",
     "bin_moments",
     "by_observation",
+    "check_whole",
     "choose_band",
     "columns_of",
     "conversion_factor",
     "directions_of",
+    "distinct_files",
     "find_legs",
     "gnomonic_matrix",
     "grid_of",

@@ -91,5 +91,18 @@ def by_observation(pairs: Iterable[tuple[object, str]]) -> list[set[str]]:
 
 
 def pacs_columns(row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
-    """The detector columns of PACS detectors at these places. Sub-arrays count along rows of four."""
-    return {"row": row, "column": column, "subarray": row // SUBARRAY_SIDE * 4 + column // SUBARRAY_SIDE}
+    """The detector columns of PACS detectors.
+
+    Parameters
+    ----------
+    row, column : ndarray of int
+        Their places in the array, from 0.
+
+    Returns
+    -------
+    dict
+        Those two, and the groups that share noise: `subarray`, counted along rows of four, and `line`, the row of 16
+        detectors in a sub-array that one circuit reads out.
+    """
+    subarray = row // SUBARRAY_SIDE * 4 + column // SUBARRAY_SIDE
+    return {"row": row, "column": column, "subarray": subarray, "line": subarray * SUBARRAY_SIDE + row % SUBARRAY_SIDE}

@@ -22,6 +22,11 @@ _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError)
 
 
+def damaged(path: Path, cause: object) -> UndriftError:
+    """The error for a file that cannot be read to its end."""
+    return UndriftError(f"{path} is damaged or cut short ({cause}). Download or copy it again.")
+
+
 def _opener(path: Path) -> Any:
     with path.open("rb") as file:
         return gzip.open if file.read(2) == b"\x1f\x8b" else open
@@ -36,7 +41,7 @@ def _guarded(path: Path) -> Iterator[None]:
     except UndriftError:
         raise
     except (*_DAMAGE, VerifyError) as error:
-        raise UndriftError(f"{path} is damaged or cut short ({error}). Download or copy it again.") from None
+        raise damaged(path, error) from None
 
 
 def is_fits(path: Path) -> bool:
