@@ -1,26 +1,56 @@
-"""Map quality beside other methods: python tests/benchmarks/quality.py [--no-peers]
+"""Map quality, fault by fault and beside other methods: python tests/benchmarks/quality.py [--help]
 
-With UNDRIFT_TEST_DATA set, the galaxy and the diffuse emission are real maps.
+With UNDRIFT_TEST_DATA set, the comparison of methods takes real maps for the galaxy and the diffuse emission.
 """
 
+import argparse
 import os
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from judging import NOISE, Judge
-from rivals import run_peer
 from scipy import ndimage
-from timing import print_table
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import undrift
+from benchmarks.judging import FAULTS, FIELDS, GROUPS, LAYOUTS, Judge
+from benchmarks.rivals import run_peer
+from benchmarks.timing import print_table
 from undrift import Flag, Scan, Timelines
 from undrift_steps import naive_map, remove_offsets, sls_direct, sls_iterative, subtract_baseline
 
-SEEDS = range(3)
 HIGH_PASS = 101  # samples: 200 arcsec
 RATE = 10.0  # Hz
+SPIRE_FAULTS = ["leg_offsets", "thermal", "burp"]
+PACS_FAULTS = [name for name in [*FAULTS, *GROUPS] if name not in SPIRE_FAULTS]
+
+
+def mean_and_range(values):
+    return f"{np.mean(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+def tabulate_faults(options):
+    """For the shipped recipe: the error over the ideal, the worst flux, and the share of samples discarded."""
+    for layout, field in product(options.layouts, options.fields):
+        print(f"| {layout}, {field} | size | error | worst flux | discarded |", "| --- " * 5 + "|", sep="\n")
+        usual = ["none", *SPIRE_FAULTS] if layout == "spire" else PACS_FAULTS
+        for faults, scale in product(options.faults or usual, options.scales):
+            errors, fluxes, discarded = [], [], []
+            for seed in range(options.seeds):
+                judge = Judge(faults, field, layout, scale, seed)
+                run = undrift.run(judge.recipe, judge.data)
+                image = run["gls_map"].image
+                errors.append(judge.error(image))
+                fluxes.extend(judge.fluxes(image))
+                bad = run["final"].count_flags()["bad"] - judge.data.count_flags()["bad"]
+                discarded.append(bad / judge.data.size)
+            worst = max(fluxes, key=lambda flux: abs(flux - 1))
+            cells = [faults, f"{scale:g}", mean_and_range(errors), f"{worst:.3f}", f"{np.mean(discarded):.1%}"]
+            print("|", " | ".join(cells), "|", flush=True)
+        print()
 
 
 def skies():
@@ -59,7 +89,8 @@ def on_a_regular_clock(data):
     return Timelines(scans, grid=data.grid)
 
 
-def maps_of(data, peers):
+def maps_of(judge, peers):
+    data = judge.data
     run = undrift.run("pacs", data)
     cleaned = run["final"]
     flagged = remove_offsets(with_flags_of(data, cleaned))
@@ -71,29 +102,46 @@ def maps_of(data, peers):
         "the `pacs` recipe": run["gls_map"].image,
     }
     if peers:
-        noise = {"rate": RATE, "knee": NOISE["knee"], "slope": NOISE["slope"]}
+        noise = {"rate": RATE, "knee": judge.settings["knee"], "slope": judge.settings["slope"]}
         maps["pysanepic's GLS, on our cleaned timelines"] = run_peer(
             "pysanepic", on_a_regular_clock(cleaned), 1e-5, "gls", **noise
         )[0]
     return maps
 
 
-def main(peers):
-    warnings.simplefilter("ignore")
+def tabulate_methods(options):
+    observation = {"size": 1200, "legs": 12, "knee": 1.0, "common_knee": 1.0, "common_slope": 1.0}
+    sources = {"sources": 12, "source_peak": 300, "faintest_source": None}
     for name, sky in skies().items():
         figures = {}
-        for seed in SEEDS:
-            judge = Judge(**sky, seed=seed)
-            for method, image in maps_of(judge.data, peers).items():
+        for seed in range(options.seeds):
+            judge = Judge(seed=seed, **observation, **sources, **sky)
+            for method, image in maps_of(judge, not options.no_peers).items():
                 row = [judge.error(image), judge.fluxes(image).mean(), *judge.power(image)[:6:2]]
                 figures.setdefault(method, []).append(row)
         rows = []
         for method, values in figures.items():
-            error, *others = np.transpose(values)
-            cells = [f"{np.mean(x):.3f}".replace("nan", "-") for x in others]
-            rows.append([method, f"{error.mean():.2f} ({error.min():.2f} to {error.max():.2f})", *cells])
+            errors, *others = np.transpose(values)
+            rows.append([method, mean_and_range(errors), *(f"{np.mean(x):.3f}".replace("nan", "-") for x in others)])
         print_table([name, "error", "flux", 'power, 300-600"', '75-150"', '19-38"'], rows)
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faults", nargs="+", help=f"any of {', '.join([*FAULTS, *GROUPS])}; join several with +")
+    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=["cirrus"])
+    parser.add_argument("--layouts", nargs="+", choices=LAYOUTS, default=["large", "mini", "spire"])
+    parser.add_argument("--scales", nargs="+", type=float, default=[1.0], help="times the faults' usual sizes")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--methods", action="store_true", help="compare with other methods instead")
+    parser.add_argument("--no-peers", action="store_true", help="leave out those that need a download")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if options.methods:
+        tabulate_methods(options)
+    else:
+        tabulate_faults(options)
+
+
 if __name__ == "__main__":
-    main(peers="--no-peers" not in sys.argv)
+    main()

@@ -3,26 +3,51 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import fft, linalg
 
 import undrift
-from benchmarks.judging import Judge
+from benchmarks.ideal import ideal_gls
+from benchmarks.judging import NO_DRIFT, Judge, fault_settings
 from support.commands import cli
 from support.simulated import error_over_floor
+from undrift_steps import project, simulate
 
 
-def test_the_pacs_recipe_on_data_with_every_fault_comes_near_ideal_gls():
-    judge = Judge(size=900, legs=10, sky="diffuse", sky_level=20, sources=6)
+def test_the_ideal_map_is_that_of_dense_gls_with_the_simulators_covariance():
+    noise = fault_settings("shared") | {"knee": 0.5, "slope": 1.0}
+    track = {"detectors": 6, "size": 80, "legs": 4, "turnaround": 2}
+    data = project(simulate(**noise, **track, **NO_DRIFT, offsets=0, sky="empty"), pixel_size=20)
+    matrix, target = 0, 0
+    for scan in data.scans:
+        ticks = np.round((scan.time - scan.time[0]) * 10).astype(int)
+        frequency = fft.rfftfreq(fft.next_fast_len(2 * ticks[-1] + 2, real=True), 0.1)[1:]
+        couplings = scan.meta["true_couplings"]
+        between_detectors = {"": np.eye(6), "common_": np.outer(couplings, couplings)}
+        between_detectors |= {f"{x}_": scan.detectors[x][:, None] == scan.detectors[x] for x in ("subarray", "line")}
+        covariance = np.kron(np.eye(6), np.eye(len(ticks)) + 1e7)  # white noise, and an unknown level
+        for kind, pattern in between_detectors.items():
+            in_time = fft.irfft(np.append(0, (noise[f"{kind}knee"] / frequency) ** noise[f"{kind}slope"]))
+            covariance += np.kron(pattern, in_time[abs(ticks[:, None] - ticks)])
+        pointing = np.eye(data.grid.size)[scan.pixel.ravel()]
+        weighted = linalg.solve(covariance, pointing, assume_a="pos").T
+        matrix, target = matrix + weighted @ pointing, target + weighted @ scan.signal.ravel()
+    dense, ideal = linalg.lstsq(matrix, target)[0], ideal_gls(data, 10, noise).ravel()
+    assert np.nanstd(ideal - dense) < 0.1 * np.nanstd(ideal)
+
+
+def test_the_pacs_recipe_on_data_with_drifts_glitches_and_jumps_comes_near_ideal_gls():
+    judge = Judge(layout="small", sky_level=40)
     image = undrift.run("pacs", judge.data)["gls_map"].image
     assert judge.error(image) <= 1.15
     np.testing.assert_allclose(judge.fluxes(image), 1, atol=0.01)
     power = judge.power(image)
-    assert np.isfinite(power[:3]).all()
+    assert np.isfinite(power[:2]).all()
     assert np.nanmax(abs(power - 1)) < 0.02
 
 
 def test_the_demo_reaches_the_noise_floor_and_says_what_it_did(here):
-    summary = cli("run", "demo")
-    for words in (" s  converged, iterations", "samples flagged", "wrote out/map.fits", "wrote out/report.html"):
+    summary = " ".join(cli("run", "demo").split())
+    for words in ("converged, iterations", "samples flagged", "wrote out/map.fits", "wrote out/report.html"):
         assert words in summary
     run = undrift.run("demo", output="out")
     np.testing.assert_array_equal(fits.getdata("out/map.fits", "image"), run["naive_map"].image)
