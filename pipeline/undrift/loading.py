@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from undrift.plugins import product_kind
+from undrift.products import fits_maps
+from undrift.products.skymap import SkyMap
 from undrift.storage.store import ArrayLocations, read_product
 
 
@@ -13,7 +15,7 @@ def load(path: str | Path, locations: ArrayLocations | None = None) -> Any:
     Parameters
     ----------
     path : str or Path
-        The file.
+        The file: HDF5, or a map in FITS.
     locations : optional
         Used by a run, to remember which of its files holds each array.
 
@@ -21,4 +23,7 @@ def load(path: str | Path, locations: ArrayLocations | None = None) -> Any:
     -------
     Product
     """
+    if fits_maps.is_fits(Path(path)):
+        with fits_maps.opened(Path(path)) as hdus:
+            return SkyMap.from_hdulist(hdus)
     return read_product(Path(path), product_kind, locations)

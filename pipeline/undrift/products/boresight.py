@@ -11,9 +11,17 @@ from undrift.products.product import Product
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Boresight(Product):
-    """`ra`, `dec` and position `angle` (east of north) for each sample, in degrees, and `offsets` for each detector.
+    """Where an array points at each sample, and where its detectors lie around that direction.
 
-    An offset is (y, z) in arcsec on the plane tangent at the boresight: z along `angle`, y along `angle` + 90.
+    Parameters
+    ----------
+    ra, dec : array_like
+        ICRS degrees, (samples,).
+    angle : array_like
+        The position angle, east of north, in degrees, (samples,).
+    offsets : array_like
+        (y, z) for each detector, in arcsec on the plane tangent at the boresight: z along `angle`, and y along
+        `angle` + 90 degrees.
     """
 
     kind = "boresight"

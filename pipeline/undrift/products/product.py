@@ -1,11 +1,13 @@
 """The base of every product."""
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+from undrift.history import warn
 from undrift.storage.store import save
 from undrift.verdict import Verdict, verdict_of
 
@@ -42,6 +44,8 @@ class Product:
 
     def save(self, path: str | Path) -> None:
         """Write one self-contained HDF5 file, atomically."""
+        if has_fits_name(path):
+            warn(f"{path} is written as HDF5, in spite of its name. Only a map can be saved as FITS.")
         save(self, path)
 
     def _with(self, **attributes: Any) -> Self:
@@ -49,3 +53,8 @@ class Product:
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
+
+
+def has_fits_name(path: str | Path) -> bool:
+    """Whether the name promises a FITS file."""
+    return re.search(r"\.(fits?|fts)(\.gz)?$", str(path), re.IGNORECASE) is not None

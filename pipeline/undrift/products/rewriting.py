@@ -98,13 +98,13 @@ class Rewrite:
         old = block.fetch("flags")
         if not (old & ~flags).any():
             return flags, False
-        revived = np.count_nonzero((old & BAD != 0) & (flags & BAD == 0))
+        revived = int(np.count_nonzero((old & BAD != 0) & (flags & BAD == 0)))
         if self.unflag:
             return flags, revived > 0
         if is_mask:
             return flags | old, False
         with self._lock:
-            self._counts["cleared" if block.flags_were_read else "kept"] += int(revived)
+            self._counts["cleared" if block.flags_were_read else "kept"] += revived
         return (flags, revived > 0) if block.flags_were_read else (flags | old, False)
 
     def _check(self, block: Block, arrays: dict[str, np.ndarray], everything: bool) -> None:

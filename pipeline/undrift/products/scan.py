@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from undrift.errors import UndriftError
+from undrift.errors import UndriftError, counted
+from undrift.parallel.workspace import workspace
+from undrift.products import html, tables
 from undrift.products.boresight import Boresight
 from undrift.products.conversion import as_numbers, float_type
 from undrift.products.flags import Flag
 from undrift.products.grid import Grid
-from undrift.products.units import parse_unit
+from undrift.products.units import parse_unit, unit_text
 from undrift.storage.rows import Array, Rows, read_only
 
 SAMPLE_ARRAYS: dict[str, tuple[Any, str | None]] = {
@@ -29,14 +31,38 @@ _SMALL = ("time", "leg", "boresight", "leg_weights", "breaks", "detectors", "wav
 class Scan:
     """The timelines of one observation. Arrays are converted on entry, and shared where they need no conversion.
 
-    - `signal`: (detectors, samples), or (samples,) for one detector.
-    - Pointing: `ra` and `dec` in degrees, shaped like the signal; or a `boresight`; or `pixel`, flat C-order indices
-      into a grid with -1 for none.
-    - `time` in seconds (default: the sample number) and `leg` (from 1; 0 between legs), each (samples,).
-    - `flags`: non-zero is bad. `reasons` gives bits of `Flag` instead, and keeps them.
-    - `weights`: (detectors,) or (detectors, samples). `leg_weights`, (detectors, last leg + 1), multiplies them.
-    - `breaks`: rows of (detector, sample) at which that detector's drift starts anew.
-    - `detectors`: columns with a row per detector. `waveforms`: named (samples,) arrays, such as thermometers.
+    Parameters
+    ----------
+    signal : array_like or Rows
+        (detectors, samples), or (samples,) for one detector. Masked entries and NaN are flagged.
+    ra, dec : array_like or Rows
+        ICRS degrees, shaped like the signal.
+    boresight : Boresight
+        The pointing, in place of `ra` and `dec`.
+    pixel : array_like or Rows
+        Flat C-order indices into a grid, with -1 for none.
+    time : array_like or astropy.time.Time
+        Seconds, (samples,). By default the sample number.
+    leg : array_like
+        The straight sweep that each sample is in, (samples,): from 1, and 0 between legs.
+    flags : array_like or Rows
+        Shaped like the signal; non-zero is bad.
+    reasons : array_like or Rows
+        In place of `flags`: bits of `Flag`, which are kept.
+    weights : array_like or Rows
+        Inverse variances, (detectors,) or shaped like the signal.
+    leg_weights : array_like
+        (detectors, last leg + 1). They multiply the weights.
+    breaks : array_like
+        Rows of (detector, sample) at which that detector's drift starts anew.
+    detectors : dict
+        Named columns with a row for each detector, such as its sub-array.
+    waveforms : dict
+        Named arrays of (samples,), such as thermometers.
+    unit : str or astropy.units.Unit
+        The signal's unit, unless it is a Quantity.
+    meta : dict
+        Facts of this scan alone.
     """
 
     signal: Array
@@ -79,13 +105,17 @@ class Scan:
             raise UndriftError(f"The signal must have shape (detectors, samples) and not be empty; got {signal.shape}.")
         if (ra is None) != (dec is None):
             raise UndriftError("Give both ra and dec, or neither.")
-        self.ra, self.dec, self.pixel = (self._per_sample(*x) for x in ((ra, "ra"), (dec, "dec"), (pixel, "pixel")))
+        self.ra = self._per_sample(ra, "ra")
+        self.dec = self._per_sample(dec, "dec")
+        self.pixel = self._per_sample(pixel, "pixel")
         self.flags = self._flags(flags, reasons)
         self.boresight, self.timed = boresight, time is not None
         self.time = np.arange(self.shape[1]) if time is None else time
         self.leg = np.ones(self.shape[1], np.int32) if leg is None else leg
         self.weights, self.leg_weights, self.breaks = weights, leg_weights, breaks
-        self.detectors, self.waveforms, self.meta = dict(detectors or {}), dict(waveforms or {}), dict(meta or {})
+        self.detectors = dict(detectors or {})
+        self.waveforms = dict(waveforms or {})
+        self.meta = dict(meta or {})
         self._check_small_arrays()
 
     @property
@@ -96,7 +126,7 @@ class Scan:
     @property
     def has_flags(self) -> bool:
         """False if no room is taken for flags, because there are none."""
-        return not (isinstance(self.flags, np.ndarray) and self.flags.strides == (0, 0))
+        return not _is_constant(self.flags)
 
     @property
     def has_positions(self) -> bool:
@@ -109,17 +139,83 @@ class Scan:
         return self.weights is not None or self.leg_weights is not None
 
     def __repr__(self) -> str:
-        pointing = [name for name in ("ra", "boresight", "pixel") if getattr(self, name) is not None]
+        facts = self._facts()
         return (
-            f"<Scan {self.shape[0]} detectors x {self.shape[1]} samples, {len(np.unique(self.leg[self.leg > 0]))} legs,"
-            f" pointing: {', '.join(pointing).replace('ra', 'ra/dec') or 'none'}>"
+            f"<Scan {counted(self.shape[0], 'detector')} x {counted(self.shape[1], 'sample')}, "
+            f"{counted(facts['legs'], 'leg')}, pointing: {facts['pointing']}>"
         )
+
+    def _repr_html_(self) -> str:
+        names = {"detector columns": ", ".join(self.detectors), "waveforms": ", ".join(self.waveforms)}
+        return html.page("Scan", self._facts() | {"unit": unit_text(self.unit)} | names, self.meta, ())
+
+    def _facts(self) -> dict[str, Any]:
+        pointing = {"ra/dec": self.ra, "boresight": self.boresight, "pixel": self.pixel}
+        times = self.time[np.isfinite(self.time)]
+        return {
+            "detectors": self.shape[0],
+            "samples": self.shape[1],
+            "legs": len(np.unique(self.leg[self.leg > 0])),
+            "duration": f"{np.ptp(times):.6g} s" if self.timed and len(times) else "",
+            "pointing": ", ".join(name for name, array in pointing.items() if array is not None) or "none",
+        }
+
+    def take(self, detectors: Any = slice(None), samples: Any = slice(None)) -> "Scan":
+        """A scan of some of the detectors and samples, in their old order, with all that belongs to them.
+
+        Parameters
+        ----------
+        detectors, samples : slice, list of int or array of bool
+            Which to keep; by default all. Legs keep their numbers.
+        """
+        rows = _indices(detectors, self.shape[0], "detector")
+        columns = _indices(samples, self.shape[1], "sample")
+        if (len(rows), len(columns)) == self.shape:
+            return self
+        changes: dict[str, Any] = {"time": self.time[columns], "leg": self.leg[columns]}
+        for name in SAMPLE_ARRAYS:
+            if (array := getattr(self, name)) is not None:
+                changes[name] = _part_of(array, rows, columns)
+        if self.boresight is not None:
+            track = (self.boresight.ra[columns], self.boresight.dec[columns], self.boresight.angle[columns])
+            changes["boresight"] = Boresight(*track, self.boresight.offsets[rows])
+        if self.leg_weights is not None:
+            changes["leg_weights"] = self.leg_weights[rows, : changes["leg"].max() + 1]
+        if self.breaks is not None:
+            kept = self.breaks[np.isin(self.breaks[:, 0], rows) & (self.breaks[:, 1] <= columns[-1])]
+            changes["breaks"] = np.column_stack([rows.searchsorted(kept[:, 0]), columns.searchsorted(kept[:, 1])])
+        if self.local_rows is not None:  # each rank keeps the detectors that it has
+            changes["local_rows"] = range(*rows.searchsorted([self.local_rows.start, self.local_rows.stop]))
+        changes["detectors"] = {name: column[rows] for name, column in self.detectors.items()}
+        changes["waveforms"] = {name: values[columns] for name, values in self.waveforms.items()}
+        scan = self._with(**changes)
+        scan._check_small_arrays()
+        return scan
+
+    def to_table(self) -> Any:
+        """The scan as an `astropy.table.Table`, with a row for each time.
+
+        The columns are time, leg, signal, flags (bits of `Flag`), and where the scan has them ra and dec (or else
+        pixel), weights and the waveforms. With several detectors, a cell holds a value for each. The detector
+        columns, the breaks and the scan's metadata are in the table's `meta`.
+        """
+        return tables.to_table(self)
+
+    @classmethod
+    def from_table(cls, table: Any) -> "Scan":
+        """The scan in a table with the columns of `to_table`, of which only signal is needed.
+
+        For files, and for columns with other names, use the step `read_table`.
+        """
+        return cls(**tables.scan_arguments(table))
 
     def replace(self, **changes: Any) -> "Scan":
         """A scan with other time, leg, boresight, weights, leg_weights, breaks, detectors, waveforms or meta."""
         if unknown := set(changes) - {*_SMALL, "weights"}:
             raise UndriftError(f"Scan.replace cannot change {', '.join(sorted(unknown))}. Use Timelines.rewrite.")
-        scan = self._with(**changes, **({"timed": True} if "time" in changes else {}))
+        if "time" in changes:
+            changes["timed"] = True
+        scan = self._with(**changes)
         scan._check_small_arrays()
         return scan
 
@@ -202,3 +298,36 @@ def _shaped(array: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
     if array.shape != shape:
         raise UndriftError(f"{name} has shape {array.shape}, but this scan needs {shape}.")
     return array
+
+
+def _is_constant(array: Array) -> bool:
+    return isinstance(array, np.ndarray) and array.strides == (0, 0)
+
+
+def _indices(chosen: Any, count: int, noun: str) -> np.ndarray:
+    try:
+        indices = np.unique(np.arange(count)[chosen])
+    except IndexError:
+        raise UndriftError(f"This scan has {counted(count, noun)}, from 0, and {chosen!r:.60} does not fit.") from None
+    if not len(indices):
+        raise UndriftError(f"A scan needs at least one {noun}.")
+    return indices
+
+
+def _part_of(array: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    """Those rows and columns. Of an array that need not fit in memory, they are read when they are asked for."""
+    shape = len(rows), len(columns)
+    if array.ndim == 1:
+        return np.asarray(array)[rows]
+    if _is_constant(array):
+        return np.broadcast_to(array[0, 0], shape)
+    if isinstance(array, np.ndarray) and workspace().memory is None:
+        return read_only(array[np.ix_(rows, columns)])
+
+    def read(wanted: slice) -> np.ndarray:
+        part = np.empty((wanted.stop - wanted.start, len(columns)), array.dtype)
+        for line, row in zip(part, rows[wanted], strict=True):
+            line[:] = array[row][columns]
+        return part
+
+    return Rows(shape, array.dtype, read)

@@ -1,15 +1,21 @@
 """A map of the sky."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from undrift.errors import UndriftError
+from undrift.parallel.workspace import workspace
+from undrift.products import fits_maps, html
 from undrift.products.conversion import as_numbers
+from undrift.products.fits_cards import meta_from, shared_cards
 from undrift.products.grid import Grid
-from undrift.products.product import Product
+from undrift.products.plots import draw_image
+from undrift.products.product import Product, has_fits_name
 from undrift.products.units import parse_unit, unit_text
+from undrift.storage.store import save
 
 MAIN_LAYERS = ("image", "error", "coverage")
 
@@ -95,29 +101,93 @@ class SkyMap(Product):
         facts = self.summary()
         return f"<SkyMap {facts['grid']}, {facts['observed']} observed, {unit_text(self.unit) or 'no unit'}>"
 
-    def plot(self, layer: str = "image", *, figure: Any = None, position: Any = 111, **style: Any) -> Any:
-        """Draw 'image', 'error', 'coverage' or one of `layers` on sky axes, and return the axes.
+    def _repr_html_(self) -> str:
+        facts = self.summary() | {"unit": unit_text(self.unit), "layers": ", ".join(self._images())}
+        return html.page("SkyMap", facts, self.meta, self.history, html.picture(self.plot))
 
-        Of a stack, the first image is drawn. `style` goes to `imshow`.
+    def plot(self, layer: str = "image", *, figure: Any = None, position: Any = 111, **style: Any) -> Any:
+        """Draw the map on sky axes.
+
+        Parameters
+        ----------
+        layer : str
+            'image', 'error', 'coverage' or one of `layers`. Of a stack, the first image is drawn.
+        figure : matplotlib.figure.Figure, optional
+            By default a new one.
+        position : int or SubplotSpec
+            The place in the figure.
+        **style
+            For `imshow`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
         """
-        images = {name: getattr(self, name) for name in MAIN_LAYERS} | self.layers
+        images = self._images()
         if layer not in images:
             raise UndriftError(f"This map has the layers {', '.join(images)}, not '{layer}'.")
-        if figure is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(layout="constrained")
         values = images[layer][0] if images[layer].ndim == 3 else images[layer]
-        if "norm" not in style and np.isfinite(values).any():
-            low, high = np.percentile(values[np.isfinite(values)], [0.5, 99.5])
-            style = {"vmin": low, "vmax": high} | style
-        axes = figure.add_subplot(position, projection=self.grid.wcs)
-        picture = axes.imshow(values, **{"origin": "lower", "cmap": "inferno"} | style)
-        if self.grid.wcs is not None:
-            names = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude"}
-            names |= {"GLAT": "Galactic latitude"}
-            for axis, kind in zip(axes.coords, self.grid.wcs.wcs.ctype, strict=True):
-                axis.set_axislabel(names.get(kind[:4].rstrip("-"), kind))
         label = "samples" if layer == "coverage" else unit_text(self.unit) or ""
-        figure.colorbar(picture, ax=axes, shrink=0.8).set_label(label, parse_math=False)
-        return axes
+        return draw_image(values, self.grid, label, figure, position, style)
+
+    def save(self, path: str | Path, *, format: Literal["fits", "hdf5"] | None = None) -> None:
+        """Write the map atomically, to a file that `undrift.load` reads back.
+
+        Parameters
+        ----------
+        path : str or Path
+        format : {'fits', 'hdf5'}, optional
+            By default FITS for a name that ends in .fits, .fit or .fts, also with .gz, and HDF5 for any other.
+        """
+        if format not in ("fits", "hdf5", None):
+            raise UndriftError(f"A map's format is 'fits' or 'hdf5', not {format!r}.")
+        if format == "fits" or (format is None and has_fits_name(path)):
+            workspace().comm.on_root(lambda: fits_maps.write(self.to_hdulist(), Path(path)))
+        else:
+            save(self, path)
+
+    def to_hdulist(self) -> Any:
+        """The map as the `astropy.io.fits.HDUList` that `write_fits` writes."""
+        return fits_maps.to_hdulist(self._images(), self.grid, self.unit, self.meta, self.history)
+
+    @classmethod
+    def from_hdulist(cls, hdus: Any) -> "SkyMap":
+        """The map in an `astropy.io.fits.HDUList`.
+
+        From another program's file it takes the HDU 'image', or else the first image, and 'error' and 'coverage' if
+        they are there. A missing error is NaN, and a missing coverage 1 wherever the image has a value.
+        """
+        fields, history = fits_maps.from_hdulist(hdus)
+        return cls(**fields)._with(history=tuple(history))
+
+    def to_ccddata(self) -> Any:
+        """A copy as `astropy.nddata.CCDData`, with its error, WCS and header. Unobserved pixels are masked."""
+        from astropy.io import fits
+        from astropy.nddata import CCDData, StdDevUncertainty
+
+        return CCDData(
+            self.image.copy(),
+            unit="" if self.unit is None else self.unit,
+            uncertainty=StdDevUncertainty(self.error),
+            mask=~np.isfinite(self.image),
+            wcs=None if self.grid.wcs is None else self.grid.wcs.deepcopy(),
+            meta=fits.Header(shared_cards(self.meta, self.history)),
+        )
+
+    @classmethod
+    def from_ccddata(cls, ccd: Any) -> "SkyMap":
+        """The map in an `astropy.nddata.CCDData`. Masked pixels become NaN, and the others get a coverage of 1."""
+        from astropy.nddata import StdDevUncertainty
+
+        image = np.where(False if ccd.mask is None else ccd.mask, np.nan, ccd.data)
+        observed = np.isfinite(image)
+        error = np.nan
+        if ccd.uncertainty is not None:
+            error = ccd.uncertainty.represent_as(StdDevUncertainty).quantity.to_value(ccd.unit)
+        grid = Grid(image.shape, ccd.wcs)
+        unit = ccd.unit if str(ccd.unit) else None
+        meta = meta_from({str(key).upper(): value for key, value in ccd.meta.items()}, None)
+        return cls(image, np.where(observed, error, np.nan), observed.astype(np.int64), grid, unit, meta)
+
+    def _images(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in MAIN_LAYERS} | self.layers

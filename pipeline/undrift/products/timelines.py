@@ -10,9 +10,11 @@ import numpy as np
 from undrift.errors import UndriftError, counted
 from undrift.parallel.comm import Combine
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, workspace
+from undrift.products import html
 from undrift.products.block import Block
 from undrift.products.flags import BAD, Flag
 from undrift.products.grid import Grid
+from undrift.products.overview import draw_overview
 from undrift.products.product import Product
 from undrift.products.rewriting import BlockFunction, Rewrite
 from undrift.products.scaling import factors_for, scaled_samples, with_scaled_noise
@@ -94,7 +96,7 @@ class Timelines(Product):
             # Nothing but the grid says where these samples lie, so this is a correction of its WCS.
             scans = [scan if scan.has_positions else scan._with(grid=None) for scan in scans]
         scans = [scan._with(unit=unit) if scan.unit is None or scan.unit == self.unit else scan for scan in scans]
-        if any(scan.local_rows is None or scan.unit != unit for scan in scans):
+        if any(scan.local_rows is None or scan.unit != unit or _unread(scan) for scan in scans):
             scans = Timelines(scans, unit=unit, grid=grid).scans
         if grid is not None or any(scan.grid is not None for scan in scans):
             scans = [on_grid(scan, grid) for scan in scans]
@@ -204,7 +206,8 @@ class Timelines(Product):
         def add(found: list[Any], block: Block) -> None:
             found.append((block.index, block.rows.start, function(block)))
 
-        local = list(chain.from_iterable(self.fold(list, add, label)))
+        by_thread: list[list[Any]] = self.fold(list, add, label)
+        local = list(chain.from_iterable(by_thread))
         everyone = chain.from_iterable(workspace().comm.allgather(local))
         results: list[list[T]] = [[] for _ in self.scans]
         for index, _, result in sorted(everyone, key=lambda item: item[:2]):
@@ -259,6 +262,40 @@ class Timelines(Product):
             f"{self.grid or 'no grid'}, {counted(len(self.drifts), 'drift fit')}>"
         )
 
+    def _repr_html_(self) -> str:
+        facts = {
+            "samples": f"{self.size:,}",
+            "unit": unit_text(self.unit),
+            "grid": self.grid,
+            "drift fits": len(self.drifts),
+        }
+        rows = [(index, *scan._facts().values()) for index, scan in enumerate(self.scans)]
+        scans = html.table(rows, ("scan", *self.scans[0]._facts()))
+        return html.page("Timelines", facts, self.meta, self.history, scans)
+
+    def plot(
+        self, scan: int = 0, detectors: Any = None, *, before: "Timelines | None" = None, figure: Any = None
+    ) -> Any:
+        """Draw one scan: some timelines with their flags and fitted drift, all detectors by time, and the track.
+
+        Parameters
+        ----------
+        scan : int
+            Which scan, from 0.
+        detectors : int or list of int, optional
+            Whose timelines to draw, from 0. By default three from across the array.
+        before : Timelines, optional
+            The same data at an earlier step. Each timeline is then drawn as it was, with what has been removed
+            since, which is moved up or down to lie on it.
+        figure : matplotlib.figure.Figure, optional
+            By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return draw_overview(self, scan, detectors, before, figure)
+
     def to_tree(self) -> dict[str, Any]:
         return {
             "scans": [scan.to_tree() for scan in self.scans],
@@ -311,9 +348,13 @@ def _list_of_scans(scans: Sequence[Scan] | Scan) -> list[Scan]:
     return scans
 
 
+def _unread(scan: Scan) -> list[str]:
+    """The arrays that were given as `Rows`. They are read once, and stored."""
+    return [name for name in SAMPLE_ARRAYS if type(getattr(scan, name)) is Rows]
+
+
 def _read_on_demand(block: Block) -> dict[str, np.ndarray]:
-    """The arrays that a reader gave as `Rows`. They are read once, and stored."""
-    return {name: block.fetch(name) for name in SAMPLE_ARRAYS if type(getattr(block.scan, name)) is Rows}
+    return {name: block.fetch(name) for name in _unread(block.scan)}
 
 
 def _with_local_rows(scans: Sequence[Scan]) -> tuple[Scan, ...]:

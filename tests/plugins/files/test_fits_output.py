@@ -87,7 +87,7 @@ def test_every_layer_has_an_hdu_with_true_checksums(name, tmp_path):
     layers = {"white_error": np.full((6, 8), 0.5), "noise": np.arange(144.0).reshape(3, 6, 8)}
     write_fits(even_map(layers=layers), path=tmp_path / name)
     with fits.open(tmp_path / name) as hdus:
-        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus] == [(1, 1)] * 6
+        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus] == [(1, 1)] * 7
         for layer, values in layers.items():
             np.testing.assert_array_equal(hdus[layer].data, values)
             assert hdus[layer].header["BUNIT"] == "MJy/sr"
