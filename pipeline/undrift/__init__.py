@@ -1,8 +1,10 @@
 """A small framework of steps, plugins and recipes for reducing scans. The science is in `undrift_steps`."""
 
+from undrift import startup as _startup  # noqa: F401 - before the slow imports
 from undrift.docstrings import documented as _documented
 from undrift.errors import UndriftError, UndriftWarning, UsageError
 from undrift.history import give_verdict, note, warn
+from undrift.history import versions_of as _versions_of
 from undrift.hooks import Reader, hookimpl
 from undrift.loading import load
 from undrift.parallel.workspace import resources, workspace
@@ -21,6 +23,8 @@ from undrift.steps import step
 from undrift.storage.atomic import writing
 from undrift.storage.rows import Rows
 from undrift.verdict import Check, Verdict
+
+__version__ = _versions_of("undrift").get("undrift", "unknown")
 
 __all__ = [
     "Angle",

@@ -3,9 +3,14 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from undrift.callers import for_caller
+
 
 class UndriftError(ValueError):
     """A fault that the user can mend. The message gives the cause and the remedy; no traceback is shown."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(for_caller(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class UsageError(UndriftError):
@@ -14,6 +19,9 @@ class UsageError(UndriftError):
 
 class UndriftWarning(UserWarning):
     """A result that was produced, but that needs care."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(for_caller(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 def suggest(word: object, known: Iterable[str]) -> str:

@@ -254,7 +254,7 @@ def test_a_plugins_declared_memory_is_refused_before_the_steps_ahead_of_it_run(h
         raise AssertionError("the refusal came too late")
 
     undrift.register(cube, costly)
-    with pytest.raises(UndriftError, match=r"in the step 'cube', needs .* Give --memory"):
+    with pytest.raises(UndriftError, match=r"in the step 'cube', needs .* Give memory="):
         undrift.run([{"step": "costly"}, {"step": "cube", "planes": 10**9}], ragged(), memory="1GB")
     with undrift.resources(memory="1GB"), pytest.raises(UndriftError, match="in the step 'cube'"):
         cube(ragged(), planes=10**9)

@@ -42,7 +42,7 @@ def test_nothing_changed_so_nothing_runs():
 )
 def test_a_different_result_needs_overwrite_and_reuses_the_rest(overrides, rerun, result):
     run()
-    with pytest.raises(UsageError, match="--overwrite"):
+    with pytest.raises(UsageError, match="overwrite=True"):
         run(overrides)
     assert total() == "12000"
     assert run(overrides, overwrite=True) == rerun
@@ -170,7 +170,7 @@ def test_clean_drops_stale_and_intermediate_products_and_no_file_of_the_users():
     replaced = next(Path("out/steps").glob("03-*"))
     run(overwrite=True)
     mine = [write(name, "mine") for name in ("out/steps/02-scale-mine.h5", "out/notes.txt", replaced)]
-    assert "Dropped 1 products" in cli("clean", "out")
+    assert "Dropped 1 product," in cli("clean", "out")
     assert "Dropped 1 products" in cli("clean", "out", "--intermediate")
     assert all(path.read_text() == "mine" for path in mine)
     assert run() == []

@@ -1,5 +1,6 @@
 """What the command line shows: progress, tables and the closing summary."""
 
+import re
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -16,19 +17,26 @@ from undrift.verdict import Verdict, verdict_of
 
 _LONG = 0.5  # seconds of work before a bar appears
 _HEARTBEAT = 30.0  # seconds between lines of progress in a log file
+_PIPE_WIDTH = 200  # characters
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def console(stderr: bool = False) -> Console:
     """A console that prints text as it is, and does not fold it for a file or a pipe."""
     shown = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
     if not shown.is_terminal:
-        shown.width = 200
+        shown.width = _PIPE_WIDTH
     return shown
+
+
+def printable(text: str) -> str:
+    """The text with its control codes spelt out. Names and headers come from files, and must not steer a terminal."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def say(text: str, style: str = "", stderr: bool = False) -> None:
     """Print a message without breaking its lines, so that paths can be copied."""
-    console(stderr).print(text, style=style or None, soft_wrap=True)
+    console(stderr).print(printable(text), style=style or None, soft_wrap=True)
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -36,7 +44,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     for number, heading in enumerate(headings):
         table.add_column(heading, overflow="fold", no_wrap=number == 0)
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     shown = console()
     with shown.capture() as captured:
         shown.print(table)
@@ -45,7 +53,7 @@ def show_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def show_entries(entries: Collection[Entry]) -> None:
     """The table of steps, and then their notes, warnings and verdict."""
-    times = ["reused" if x.get("reused") else f"{x['seconds']:.1f} s" if "seconds" in x else "" for x in entries]
+    times = map(_time_taken, entries)
     show_table(("step", "time", "outcome"), zip(map(name_of, entries), times, outcomes(entries), strict=True))
     for entry in entries:
         for note in entry["notes"]:
@@ -57,6 +65,12 @@ def show_entries(entries: Collection[Entry]) -> None:
             say(f"warning from {', '.join(names)}: {warning}", "yellow")
     if verdict:
         show_verdict(verdict)
+
+
+def _time_taken(entry: Entry) -> str:
+    if entry.get("reused"):
+        return "reused"
+    return f"{entry['seconds']:.1f} s" if "seconds" in entry else ""
 
 
 def show_verdict(verdict: Verdict) -> None:
@@ -73,7 +87,9 @@ class Watcher:
     """Shows a run's progress: bars on a terminal, and a line now and then in a log."""
 
     def __init__(self) -> None:
-        self.console, self.step, self.spoke = console(stderr=True), "", time.monotonic()
+        self.console = console(stderr=True)
+        self.step = ""
+        self.last_line = time.monotonic()
         columns = (
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -95,18 +111,21 @@ class Watcher:
         if not label:
             yield lambda amount: None
             return
-        bar, start, done = self.bars.add_task(f"  {label}", total=total, visible=False), time.monotonic(), 0.0
+        bar = self.bars.add_task(f"  {label}", total=total, visible=False)
+        start = time.monotonic()
+        done = 0.0
         lock = threading.Lock()
 
         def advance(amount: float) -> None:
             nonlocal done
             with lock:
-                done, now = done + amount, time.monotonic()
+                done += amount
+                now = time.monotonic()
                 figure = f"{done / total:.0%}" if total else f"{done:.0f}"
                 text = f"  {label}" if total else f"  {label}: {figure}"
                 self.bars.update(bar, completed=done, description=text, visible=now - start > _LONG)
-                if not self.console.is_terminal and now - max(self.spoke, start) > _HEARTBEAT:
-                    self.spoke = now
+                if not self.console.is_terminal and now - max(self.last_line, start) > _HEARTBEAT:
+                    self.last_line = now
                     say(f"  {self.step}, {label}: {figure}", stderr=True)
 
         try:

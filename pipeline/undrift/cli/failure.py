@@ -5,18 +5,24 @@ import sys
 import threading
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+from undrift.callers import called_from
 from undrift.cli.display import say
 from undrift.errors import UndriftError, UndriftWarning, UsageError
+from undrift.files import files_in
 from undrift.parallel.comm import Comm, RankFailure
 from undrift.plugins import describe_error
+from undrift.startup import restore_interrupts
+
+FAILED, WRONG_USE, INTERRUPTED = 1, 2, 130
 
 
 @contextmanager
-def reported(comm: Comm | None = None, debug: bool = False) -> Iterator[None]:
+def reported(comm: Comm | None = None, debug: bool = False, inputs: Sequence[Path] = ()) -> Iterator[None]:
     """Exit with 2 for a wrong recipe or call, 1 for a failed run, 130 when interrupted. One rank speaks."""
     comm = comm or Comm()
 
@@ -24,29 +30,38 @@ def reported(comm: Comm | None = None, debug: bool = False) -> Iterator[None]:
         if comm.rank == 0:
             say(f"warning: {message}", "yellow", stderr=True)
 
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # what a batch system sends at its time limit
     try:
-        with warnings.catch_warnings():
+        if threading.current_thread() is threading.main_thread():
+            restore_interrupts()
+            signal.signal(signal.SIGTERM, signal.default_int_handler)  # what a batch system sends at its time limit
+        with warnings.catch_warnings(), called_from("command line"):
             warnings.simplefilter("default", UndriftWarning)
             warnings.showwarning = show_warning
             yield
         comm.allgather(None)
     except RankFailure as failure:
-        sys.exit(failure.reason if isinstance(failure.reason, int) else 1)
+        sys.exit(failure.reason if isinstance(failure.reason, int) else FAILED)
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         if isinstance(error, BrokenPipeError) and comm.size == 1:
             raise
-        in_step = hasattr(error, "__notes__")
-        status = (
-            130 if isinstance(error, KeyboardInterrupt) else 2 if isinstance(error, UsageError) and not in_step else 1
-        )
+        status = _status(error)
         if comm.fail(status):
             if debug:
                 traceback.print_exception(error)
-            rank = f" on rank {comm.rank}" if comm.size > 1 and in_step else ""
-            say(f"error{rank}: {_message(error)}", "red", stderr=True)
+            rank = f" on rank {comm.rank}" if comm.size > 1 and _in_step(error) else ""
+            say(f"error{rank}: {_with_names_on_one_line(_message(error), inputs)}", "red", stderr=True)
         sys.exit(status)
+
+
+def _in_step(error: BaseException) -> bool:
+    """A run adds a note to each error that a step raises."""
+    return hasattr(error, "__notes__")
+
+
+def _status(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED
+    return WRONG_USE if isinstance(error, UsageError) and not _in_step(error) else FAILED
 
 
 def _message(error: BaseException) -> str:
@@ -58,3 +73,14 @@ def _message(error: BaseException) -> str:
     elif not isinstance(error, UndriftError | OSError):
         lines.append("This is a fault in that code. --debug shows the traceback.")
     return "\n".join(lines)
+
+
+def _with_names_on_one_line(message: str, inputs: Sequence[Path]) -> str:
+    """A line break in an input's name is shown as such, so that it cannot pass for one of the message."""
+    paths = list(inputs)
+    if "\n" in message:
+        with suppress(UndriftError, OSError):
+            paths += files_in(inputs)
+    for name in {part for path in paths for part in path.parts if "\n" in part}:
+        message = message.replace(name, name.replace("\n", "\\n"))
+    return message

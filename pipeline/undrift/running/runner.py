@@ -12,6 +12,7 @@ from typing import Any
 
 import psutil
 
+from undrift.callers import called_from
 from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text
 from undrift.history import in_recipe
 from undrift.loading import load
@@ -30,6 +31,7 @@ _UNDECLARED_BYTES = 3e7  # what a step may use beside the memory that it declare
 _BYTES_PER_TIME = 160  # and for each point of a time axis: twenty arrays along it
 
 
+@called_from("run")
 def run(
     recipe: Any,
     inputs: Any = (),
