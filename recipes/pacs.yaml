@@ -6,6 +6,8 @@ steps:
     band: shortest            # 70 or 100 um if the input has it; --set read.band=160 for the red camera
     # calibration: pcal       # the SubArrayArray and ArrayInstrument files, for frames without Ra and Dec cubes
 
+  - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
+
   - step: project
     # pixel_size: 3.2 arcsec  # default: 1.6 arcsec, and 3.2 at 160 um. Parallel mode at 70 um wants 3.2
 

@@ -7,6 +7,8 @@ steps:
     ra: raj2000
     dec: decj2000
 
+  - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
+
   - step: project
     pixel_size: 1 arcmin      # about a third of the beam
 

@@ -4,6 +4,8 @@ description: Offsets, common drifts, a drift per timeline, and a naive map
 steps:
   - step: read
 
+  - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
+
   - step: project
     # pixel_size: 6 arcsec    # needed unless the band has an archive pixel size, or the input has its pixels
 

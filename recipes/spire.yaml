@@ -5,6 +5,8 @@ steps:
   - step: read
     band: shortest            # PSW if the input has it; --set read.band=PMW, or PLW, for the others
 
+  - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
+
   - step: project
     # pixel_size: 6 arcsec    # default: 6, 10 and 14 arcsec for PSW, PMW and PLW
 

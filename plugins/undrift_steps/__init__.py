@@ -13,6 +13,9 @@ from undrift_steps.cleaning.weights import flag_dead, weigh
 from undrift_steps.drift.arrays import DriftEstimate, estimate_drift, project_onto_drift
 from undrift_steps.drift.offsets import remove_offsets
 from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
+from undrift_steps.editing.averaging import average
+from undrift_steps.editing.differences import removed_map, removed_timelines
+from undrift_steps.editing.selection import flag, select
 from undrift_steps.files.fits_output import write_fits
 from undrift_steps.files.read import own_reader as _own
 from undrift_steps.files.read import read
@@ -20,6 +23,7 @@ from undrift_steps.herschel.pacs import pacs_reader as _pacs
 from undrift_steps.herschel.spire import spire_reader as _spire
 from undrift_steps.herschel.unimap import unimap_reader as _unimap
 from undrift_steps.mapping.gls import gls_map
+from undrift_steps.mapping.gridding import gridded_map, subtract_slow_noise
 from undrift_steps.mapping.jackknife import half_difference
 from undrift_steps.mapping.naive import naive_map
 from undrift_steps.mapping.noise import estimate_noise
@@ -34,13 +38,16 @@ from undrift_steps.toolkit import Drift
 __all__ = [
     "Drift",
     "DriftEstimate",
+    "average",
     "convert_map",
     "deglitch",
     "estimate_drift",
     "estimate_noise",
     "fix_jumps",
+    "flag",
     "flag_dead",
     "gls_map",
+    "gridded_map",
     "half_difference",
     "mask_sources",
     "naive_map",
@@ -49,12 +56,16 @@ __all__ = [
     "read",
     "read_table",
     "remove_offsets",
+    "removed_map",
+    "removed_timelines",
     "report",
+    "select",
     "set_zero_level",
     "simulate",
     "sls_direct",
     "sls_iterative",
     "subtract_baseline",
+    "subtract_slow_noise",
     "true_map",
     "weigh",
     "write_fits",

@@ -1,0 +1,1 @@
+"""Choose, flag, join, average and compare timelines."""

@@ -1,0 +1,204 @@
+"""Maps in which a sample is shared among the pixels around it."""
+
+from math import log, pi, sqrt
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from undrift import Angle, Block, Grid, SkyMap, Timelines, UndriftError, UsageError, note, step, warn
+from undrift.sdk import counted
+from undrift_steps.numerics.binning import mean_of, scan_map
+from undrift_steps.numerics.gridding import COVERAGE, SUM, VARIANCE, WEIGHT, Kernel, add_samples
+from undrift_steps.numerics.robust import scatter_where
+from undrift_steps.toolkit import BANDS, BINNING_MAPS, Maps, Placer, bin_moments, grid_of, nothing_left
+
+_FWHM_PER_SIGMA = sqrt(8 * log(2))
+_AREA_PER_FWHM_SQUARED = pi / (4 * log(2))
+_KERNEL_PER_BEAM = 0.5  # the usual choice for a dish: it widens the beam by 12%
+_NARROWEST = 1.0  # a kernel's FWHM, in pixels; a narrower one all but misses the samples between pixel centres
+_WIDEST = 50  # a kernel's FWHM or a drop's side, in pixels; a wider one is a slip of the unit
+_HOLE_SIZE = 5  # pixels; a wider gap is taken for a part of the sky that was not scanned
+_FEWEST_FOR_NOISE = 10  # second differences
+
+
+@step(memory=Maps(per_thread=4, shared=8))
+def gridded_map(
+    data: Timelines,
+    *,
+    kernel: Annotated[
+        Literal["gaussian", "drizzle"], Field(description="As for a single dish, or as in HIPE's photProject.")
+    ] = "gaussian",
+    fwhm: Annotated[
+        Angle | None,
+        Field(gt=0, description="Of the Gaussian. Default: half the beam, or two pixels if none is known."),
+    ] = None,
+    pixfrac: Annotated[
+        float | None, Field(gt=0, description="For drizzle: the side of a drop, over that of a detector. Default: 1.")
+    ] = None,
+    detector_size: Annotated[
+        Angle | None, Field(gt=0, description="For drizzle. Default: PACS's; else half the beam; else a pixel.")
+    ] = None,
+    beam: Annotated[Angle | None, Field(gt=0, description="The telescope's FWHM. Default: that of the data.")] = None,
+) -> SkyMap:
+    """Make a map without holes from sparse scans, by sharing each sample among the pixels around it.
+
+    Each pixel is the mean of the samples near it, weighted by their weights and by a Gaussian (out to 3 sigma) or
+    by the overlap of a square drop, whose sides lie along the grid. That widens the beam. The map's beam_fwhm and
+    beam_area are the resulting ones, and a map in a unit per beam is per resulting beam, so fluxes are kept.
+
+    The error is that of white noise, measured between neighbouring samples of each timeline. Neighbouring pixels
+    share samples, so their errors are correlated. The coverage counts fractions of samples. To remove 1/f noise
+    too, run gls_map and subtract_slow_noise first.
+    """
+    grid = grid_of(data)
+    if grid.wcs is None:
+        raise UndriftError("gridded_map needs a grid with sky coordinates, and this one has no WCS. Use naive_map.")
+    if kernel == "gaussian" and (pixfrac or detector_size):
+        raise UsageError("pixfrac and detector_size are for drizzle. Give gridded_map the kernel 'drizzle' too.")
+    if kernel == "drizzle" and fwhm:
+        raise UsageError("fwhm is for the Gaussian kernel. Give drizzle a pixfrac instead.")
+    meta = {key: value for key, value in data.meta.items() if key != "true_sky"} | _beam_of(data.meta, beam)
+    pixel = _pixel_sides(grid)
+    if kernel == "gaussian":
+        spread = _gaussian(fwhm, meta.get("beam_fwhm"), pixel)
+    else:
+        spread = _drop((pixfrac or 1.0) * (detector_size or _detector_size(meta, pixel)), pixel)
+
+    sums = _sums(data, grid, spread)
+    observed = sums[..., WEIGHT] > 0
+    if not observed.any():
+        raise nothing_left(data)
+    weight = np.where(observed, sums[..., WEIGHT], np.nan)
+    image, error = sums[..., SUM] / weight, np.sqrt(sums[..., VARIANCE]) / weight
+    _tell_of_holes(observed, "fwhm" if kernel == "gaussian" else "pixfrac")
+    sky = SkyMap(image, error, sums[..., COVERAGE].copy(), grid, data.unit, meta)
+    return _with_wider_beam(sky, _FWHM_PER_SIGMA * sqrt(np.mean(np.multiply(spread.variances, pixel**2))))
+
+
+@step(memory=BINNING_MAPS)
+def subtract_slow_noise(data: Timelines, sky: SkyMap) -> Timelines:
+    """Take from the timelines the stripes that gls_map took from their map, so that gridded_map can follow it.
+
+    Each sample loses the difference between the naive map and `sky` in its pixel. The naive map of the result is
+    then `sky`, and the samples keep what they tell of the sky within a pixel.
+    """
+    if sky.grid != grid_of(data) or sky.unit != data.unit:
+        raise UndriftError("The map is not on the grid or in the unit of the timelines. Put this step after gls_map.")
+    stripes = np.nan_to_num(mean_of(bin_moments(data)) - sky.image.ravel())
+    note(rms=float(np.std(stripes[np.isfinite(sky.image).ravel()])))
+    return data.rewrite(lambda block: {"signal": block.signal - scan_map(stripes, block.pixel)}, "subtracting")
+
+
+def _beam_of(meta: dict[str, Any], given: float | None) -> dict[str, float]:
+    """The telescope's beam_fwhm and beam_area, with a Gaussian's for the one that is not known."""
+    fwhm, area = (given, 0.0) if given else (meta.get("beam_fwhm", 0.0), meta.get("beam_area", 0.0))
+    if not fwhm and not area:
+        return {}
+    return {
+        "beam_fwhm": fwhm or sqrt(area / _AREA_PER_FWHM_SQUARED),
+        "beam_area": area or _AREA_PER_FWHM_SQUARED * fwhm**2,
+    }
+
+
+def _pixel_sides(grid: Grid) -> np.ndarray:
+    """Along x and y in arcsec, in the middle of the map, which may be far from the projection's reference point."""
+    y, x = (np.array(grid.shape) - 1) / 2
+    corners = grid.wcs.pixel_to_world([x - 0.5, x, x + 0.5, x], [y, y - 0.5, y, y + 0.5])
+    sides = corners[:2].separation(corners[2:]).arcsec
+    if not np.isfinite(sides).all():
+        raise UndriftError("The middle of the grid is not on the sky, so the size of its pixels is not known.")
+    return sides
+
+
+def _gaussian(fwhm: float | None, beam: float | None, pixel: np.ndarray) -> Kernel:
+    narrowest = _NARROWEST * pixel.max()
+    if fwhm is None:
+        fwhm = max(_KERNEL_PER_BEAM * beam, narrowest) if beam else 2 * pixel.max()
+    if not 0.99 * narrowest <= fwhm <= _WIDEST * pixel.min():
+        raise UndriftError(
+            f"A kernel of {fwhm:.3g} arcsec does not suit pixels of {pixel.max():.3g} arcsec. Give a fwhm from "
+            f"{narrowest:.3g} to {_WIDEST * pixel.min():.3g} arcsec, or project on other pixels."
+        )
+    note(fwhm=float(fwhm))
+    return Kernel(True, *(fwhm / _FWHM_PER_SIGMA / pixel))
+
+
+def _drop(side: float, pixel: np.ndarray) -> Kernel:
+    if side > _WIDEST * pixel.min():
+        raise UndriftError(f"A drop of {side:.3g} arcsec is too large for pixels of {pixel.min():.3g} arcsec.")
+    note(drop=float(side))
+    return Kernel(False, *(side / pixel))
+
+
+def _detector_size(meta: dict[str, Any], pixel: np.ndarray) -> float:
+    """PACS's detectors fill the focal plane. A feed horn has no size on the sky that a drop could take."""
+    band = BANDS.get(str(meta.get("band")))
+    if band is not None and band.instrument == meta.get("instrument") == "PACS":
+        return band.pitch
+    return _KERNEL_PER_BEAM * meta["beam_fwhm"] if "beam_fwhm" in meta else float(pixel.max())
+
+
+def _sums(data: Timelines, grid: Grid, spread: Kernel) -> np.ndarray:
+    placer = Placer(grid)
+    variances = _unit_variances(data)
+
+    def add(sums: np.ndarray, block: Block) -> None:
+        if block.scan.has_positions:
+            x, y = placer(block)
+        else:
+            y, x = np.divmod(np.where(block.pixel >= 0, block.pixel, np.nan), grid.shape[1])
+        weights = np.where(block.good, block.weights, 0.0)
+        add_samples(sums, x, y, block.signal, weights, variances[block.index][block.rows], spread)
+
+    return data.accumulate(lambda: np.zeros((*grid.shape, 4)), add, "gridding")
+
+
+def _unit_variances(data: Timelines) -> list[np.ndarray]:
+    """For each timeline, the white-noise variance of a sample of unit weight; the median where too few tell it.
+
+    It comes from second differences, which neither a drift nor the slope of the sky enters.
+    """
+
+    def measure(block: Block) -> np.ndarray:
+        if block.shape[1] < _FEWEST_FOR_NOISE:
+            return np.full(block.shape[0], np.nan)
+        good = block.good & (block.weights > 0)
+        use = good[:, :-2] & good[:, 1:-1] & good[:, 2:] & (block.scan.leg[:-2] == block.scan.leg[2:])
+        relative = 1 / np.where(good, block.weights, 1.0)
+        differences = np.diff(np.where(good, block.signal, 0.0), 2)
+        differences = differences / np.sqrt(relative[:, :-2] + 4 * relative[:, 1:-1] + relative[:, 2:])
+        return np.where(use.sum(axis=1) >= _FEWEST_FOR_NOISE, scatter_where(differences, use) ** 2, np.nan)
+
+    variances = [np.concatenate(parts) for parts in data.collect(measure, "noise levels")]
+    known = np.concatenate([values[np.isfinite(values)] for values in variances])
+    if not len(known):
+        warn("No timeline has enough good samples in a row to measure its noise, so the map's error is NaN.")
+        return variances
+    return [np.nan_to_num(values, nan=np.median(known)) for values in variances]
+
+
+def _tell_of_holes(observed: np.ndarray, parameter: str) -> None:
+    from scipy import ndimage
+
+    closed = ndimage.binary_closing(observed, np.ones((_HOLE_SIZE + 1, _HOLE_SIZE + 1), bool))
+    if holes := int(np.count_nonzero(closed & ~observed)):
+        note(f"No sample reaches {counted(holes, 'pixel')} among the observed ones. A larger {parameter} fills them.")
+
+
+def _with_wider_beam(sky: SkyMap, widening: float) -> SkyMap:
+    """The map with the beam that it has after smoothing by a kernel whose FWHM is `widening`."""
+    meta = sky.meta | {"kernel_fwhm": widening}
+    per_beam = "beam" in map(str, getattr(sky.unit, "bases", ()))
+    if "beam_fwhm" not in meta:
+        message = f"The kernel widens the beam by {widening:.3g} arcsec in quadrature, but the beam is not known."
+        if per_beam:
+            warn(f"{message} The map stays per beam of the telescope, so peaks are too low. Give gridded_map a beam.")
+        else:
+            note(message)
+        return sky.replace(meta=meta)
+    meta["beam_fwhm"] = float(np.hypot(sky.meta["beam_fwhm"], widening))
+    meta["beam_area"] = sky.meta["beam_area"] + _AREA_PER_FWHM_SQUARED * widening**2
+    factor = meta["beam_area"] / sky.meta["beam_area"] if per_beam else 1.0
+    note(f"The map's beam is {meta['beam_fwhm']:.4g} arcsec; the telescope's is {sky.meta['beam_fwhm']:.4g}.")
+    return sky.scale(factor).replace(meta=meta)
