@@ -85,7 +85,7 @@ def undrift_offer_kinds() -> dict[str, str]:
 @hookimpl
 def undrift_bases() -> dict[str, Callable[..., Any]]:
     """Drift bases by name. Each is `basis(time, order)`, and gives (waveforms, samples) for one stretch."""
-    return {"polynomial": _bases.polynomial, "cosine": _bases.cosine}
+    return {"polynomial": _bases.polynomial, "cosine": _bases.cosine, "spline": _bases.spline}
 
 
 @hookimpl

@@ -15,7 +15,7 @@ from undrift.parallel.workspace import LIBRARY_BYTES
 from undrift.storage.rows import RawFile
 from undrift_steps import read_table, simulate, sls_direct
 from undrift_steps.drift import normal_matrix
-from undrift_steps.drift.projection import Projection
+from undrift_steps.drift.operators import Operators
 
 
 def counted(monkeypatch, owner, name):
@@ -39,7 +39,7 @@ def test_streamed_data_give_the_map_of_data_in_memory(here, monkeypatch):
 def test_the_direct_solver_goes_strip_by_strip_or_iterates_when_its_sums_do_not_fit(most_strips, method, monkeypatch):
     data = observe(instrument="pacs_blue", pixel_size=3.2, size=800, legs=8, detectors=200)
     expected = flat(sls_direct(data, group_by="subarray"))
-    passes = counted(monkeypatch, Projection, "visit_all")
+    passes = counted(monkeypatch, Operators, "visit_all")
     monkeypatch.setattr(normal_matrix, "_MOST_STRIPS", most_strips)
     with undrift.resources(memory=LIBRARY_BYTES + 80_000_000, threads=2):
         found = sls_direct(data, group_by="subarray")

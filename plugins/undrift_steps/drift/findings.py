@@ -25,7 +25,7 @@ def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: T
     ]
     drift = Drift(
         method,
-        [model.terms[model.order.index(number)].model_dump() for number in range(len(model.terms))],
+        [term.model_dump() for term in model.given],
         coefficients,
         model.columns(),
         converged=solution.converged,
@@ -36,8 +36,10 @@ def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: T
         more_weak_modes=modes.crowded,
         weak_eigenvalues=np.append(np.zeros(patches), np.maximum(modes.values, 0)),
         weak_maps=np.array(pictures) if pictures else None,
-        map_before=(system.naive * observed).astype(np.float32).reshape(system.grid.shape),
-        examples=examples(system.timelines, cleaned),
+        map_before=(system.projection.binned / (system.projection.weight * observed))
+        .astype(np.float32)
+        .reshape(system.grid.shape),
+        examples=examples(system.operators.data, cleaned),
     )
     note(converged=drift.converged)
     if method == "iterative":

@@ -6,10 +6,13 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from undrift import OneOrMore, Timelines, note, step, workspace
+from undrift.sdk import supersede
 from undrift_steps.drift.findings import describe, examples
-from undrift_steps.drift.model import Basis, GroupBy, KnotSpacing, Model, Order, Per, Term, Waveforms
-from undrift_steps.drift.projection import Projection
-from undrift_steps.drift.system import SLS_MAPS, TimelineSystem
+from undrift_steps.drift.model import Model
+from undrift_steps.drift.operators import Operators
+from undrift_steps.drift.projection import project_data
+from undrift_steps.drift.system import SLS_MAPS, TimelineSystem, normal_equations
+from undrift_steps.drift.terms import Basis, GroupBy, KnotSpacing, Order, Per, Term, Waveforms
 from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution
 from undrift_steps.toolkit import Drift
 
@@ -47,12 +50,13 @@ def sls_direct(
     data. A group never spans two scans. For more than 4,096 coefficients, use sls_iterative.
     """
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
-    system = TimelineSystem(data, Model(data, [term, *(also or ())]), direct=True)
-    if not system.has_matrix:
+    supersede("drift")
+    system, sums = normal_equations(data, Model(data, [term, *(also or ())]), direct=True)
+    settle = weak_modes == "settle"
+    if system.through_sky is None:
         note("The matrix would take too many passes in this memory, so the same estimate was found by iterating.")
-    solver = DirectSolver(system) if system.has_matrix else IterativeSolver(system, 1e-9, 2000)
-    solution = solver.solve(system.data, weak_modes == "settle", prior)
-    return _subtract(system, solution, "direct" if system.has_matrix else "iterative")
+        return _subtract(system, IterativeSolver(system, 1e-9, 2000).solve(sums, settle, prior), "iterative")
+    return _subtract(system, DirectSolver(system).solve(sums, settle, prior), "direct")
 
 
 @step(memory=SLS_MAPS)
@@ -77,15 +81,16 @@ def sls_iterative(
     is within 0.1% of its noise of the exact one; a tolerance above the default loosens that too, up to 10%.
     """
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
+    supersede("drift")
     with workspace().progress("iterating", None) as advance:
-        system = TimelineSystem(data, Model(data, [term, *(also or ())]), direct=False)
+        system, sums = normal_equations(data, Model(data, [term, *(also or ())]))
         solver = IterativeSolver(system, tolerance, max_iterations, partial(advance, 1))
-        return _subtract(system, solver.solve(system.data, weak_modes == "settle", prior), "iterative")
+        return _subtract(system, solver.solve(sums, weak_modes == "settle", prior), "iterative")
 
 
 def _subtract(system: TimelineSystem, solution: Solution, method: str) -> Timelines:
     coefficients = system.whitening.coefficients(solution.x[None])[0]
-    cleaned = system.projection.subtract(coefficients)
+    cleaned = system.operators.subtract(coefficients, system.whitening.factor)
     return cleaned.replace(drifts=(*cleaned.drifts, describe(system, solution, method, cleaned, coefficients)))
 
 
@@ -106,9 +111,11 @@ def subtract_baseline(
     """
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
     model = Model(data, [term])
-    sums = Projection(data, model, on_sky=False)
-    coefficients = sums.whitening.coefficients(sums.whitening.coordinates(sums.projected[None]))[0]
-    cleaned = sums.subtract(coefficients)
+    operators = Operators(data, model, on_sky=False)
+    sums = project_data(operators)
+    whitening = sums.whitening()
+    coefficients = whitening.coefficients(whitening.coordinates(sums.projected[None]))[0]
+    cleaned = operators.subtract(coefficients, whitening.factor)
     note(coefficients=model.size)
     drift = Drift("baseline", [term.model_dump()], coefficients, model.columns(), examples=examples(data, cleaned))
     return cleaned.replace(drifts=(*data.drifts, drift))

@@ -1,6 +1,7 @@
 """The normal equations of SLS on timelines, in the form that the solvers take."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,85 +9,60 @@ import numpy as np
 from undrift import Block, Timelines, workspace
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
-from undrift_steps.drift.projection import Projection
+from undrift_steps.drift.operators import LANES, Operators
+from undrift_steps.drift.projection import Projection, project_data
 from undrift_steps.drift.threshold import weak_threshold
-from undrift_steps.numerics import drift_kernels as kernels
 from undrift_steps.numerics import patches
-from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.sls import Data
 from undrift_steps.numerics.weak_modes import MOST_MODES, Constants
-from undrift_steps.toolkit import Maps, Motion, grid_of, kernel_bytes
+from undrift_steps.toolkit import Maps, Motion, grid_of
 
-_LANES = 4  # vectors that share a pass
-SLS_MAPS = Maps(per_thread=_LANES, shared=12)
+SLS_MAPS = Maps(per_thread=LANES, shared=12)
+_SOLVER_VECTORS = 40  # of the drift's size, that a solve holds at once
 
 
+@dataclass
 class TimelineSystem:
     """X'WZX = X'WX - B'(P'WP)^-1 B, with B = P'WX. In whitened coordinates X'WX is the identity."""
 
-    def __init__(self, data: Timelines, model: Model, direct: bool) -> None:
-        self.timelines, self.model, self.grid = data, model, grid_of(data)
-        self._bytes = kernel_bytes(data, ["pixel"])
-        self._declared = 8 * model.size * (workspace().threads * (_LANES + model.first_width) + 40)
-        declared = SLS_MAPS.require(self.grid, extra=self._declared)
-        self._binned = BinnedWaveforms(model, self.grid.size, data.size, declared) if direct else None
-        self.projection = sums = Projection(data, model, visit=self._binned.add if self._binned else None)
-        self.whitening, self.size = sums.whitening, sums.whitening.size
-        self.pixels = int(np.count_nonzero(sums.weight))
-        inverse_weight = np.divide(1, sums.weight, out=np.zeros(self.grid.size), where=sums.weight > 0)
-        self.naive, self._inverse_weight = sums.binned * inverse_weight, _paired(inverse_weight)
-        products = None
-        if self._binned:
-            products = self._binned.products(inverse_weight, self.naive, partial(sums.visit_all, self._binned.add))
-        self.has_matrix = products is not None
-        if products:
-            self._through_sky, gathered = products
-        else:
-            gathered = self._gather(_paired(self.naive)[None])[0]
-        rhs, baseline = self.whitening.coordinates(np.array([sums.projected - gathered, sums.projected]))
-        self.data = Data(rhs, sums.total - float(self.naive @ sums.binned), sums.total, sums.count, baseline)
-        kept, others = self.whitening.kept, self.size - len(self.whitening.kept)
-        self.kinds = np.append(model.kinds()[kept], np.full(others, -1))
-        self.pivots = np.append(self.whitening.factor[kept, 0], np.ones(others))
-        self.motion = Motion(data)
-        self.threshold = weak_threshold(model, self.motion, self.pixels)
+    operators: Operators
+    projection: Projection
+    motion: Motion
+    through_sky: np.ndarray | None = None
+    """B'(P'WP)^-1 B, if it was formed."""
 
-    def _scatter(self, vectors: np.ndarray) -> np.ndarray:
-        """The naive maps (P'WP)^-1 P'W X a of some drifts, in pairs, each with its spare pixel at zero."""
-        coefficients = frozen(np.pad(self.whitening.coefficients(vectors), [(0, len(vectors) % 2), (0, 0)]))
+    def __post_init__(self) -> None:
+        self.model, self.grid = self.operators.model, grid_of(self.operators.data)
+        self.whitening = self.projection.whitening()
+        self.size = self.whitening.size
+        self.pixels = int(np.count_nonzero(self.projection.weight))
+        self.threshold = weak_threshold(self.model, self.motion, self.pixels)
+        kept = self.whitening.kept
+        self.kinds = np.append(self.model.kinds()[kept], np.full(self.size - len(kept), -1))
+        self.pivots = np.append(self.whitening.factor[kept, 0], np.ones(self.size - len(kept)))
+        self._inverse_weight = _paired(_inverse(self.projection.weight))
 
-        def add(maps: np.ndarray, block: Block) -> None:
-            kernels.scatter(maps, coefficients, self.model.on(block), self.projection.samples(block))
-
-        maps = self._sum((len(coefficients) // 2, self.grid.size + 1, 2), add)
+    def _naive_maps(self, vectors: np.ndarray) -> np.ndarray:
+        """(P'WP)^-1 P'W X a of some drifts, in pairs, each with its spare pixel at zero."""
+        maps = self.operators.scatter_pairs(self.whitening.coefficients(vectors))
         maps *= self._inverse_weight
         return maps
-
-    def _gather(self, maps: np.ndarray) -> np.ndarray:
-        maps = frozen(maps)
-
-        def add(sums: np.ndarray, block: Block) -> None:
-            kernels.gather(sums, maps, self.model.on(block), self.projection.samples(block))
-
-        return self._sum((2 * len(maps), self.model.size), add)
-
-    def _sum(self, shape: tuple[int, ...], add: Callable[[np.ndarray, Block], None]) -> np.ndarray:
-        return self.timelines.accumulate(lambda: np.zeros(shape), add, sample_bytes=self._bytes)
 
     def maps_of(self, vectors: np.ndarray) -> Iterator[np.ndarray]:
         """The flat naive map of each of some drifts."""
         for batch in _batches(vectors):
-            maps = self._scatter(batch)
+            maps = self._naive_maps(batch)
             yield from (maps[number // 2, :-1, number % 2] for number in range(len(batch)))
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         """One scatter and one gather over the pixel indices."""
-        through_sky = [self._gather(self._scatter(batch))[: len(batch)] for batch in _batches(vectors)]
-        return vectors - self.whitening.coordinates(np.vstack(through_sky))
+        gathered = [self.operators.gather_pairs(self._naive_maps(batch))[: len(batch)] for batch in _batches(vectors)]
+        return vectors - self.whitening.coordinates(np.vstack(gathered))
 
     def matrix(self) -> np.ndarray:
+        assert self.through_sky is not None
         whiten = self.whitening.coordinates
-        return np.eye(self.size) - whiten(whiten(self._through_sky).T)
+        return np.eye(self.size) - whiten(whiten(self.through_sky).T)
 
     def constants(self, by_patch: bool) -> Constants:
         """The constant drift, or one for each patch of pixels that the drift's stretches link."""
@@ -100,25 +76,55 @@ class TimelineSystem:
         level[len(self.whitening.kept) :] = 0
         patch = np.zeros(self.size, np.intp)
         if by_patch:
-            SLS_MAPS.require(self.grid, extra=self._declared + 8 * self.size * 6 * MOST_MODES)
-            roots = self._roots()[self.grid.size + self.whitening.kept]
+            SLS_MAPS.require(self.grid, extra=_vector_bytes(model) + 8 * self.size * 6 * MOST_MODES)
+            roots = _patch_roots(self.operators)[self.grid.size + self.whitening.kept]
             patch[: len(roots)] = np.unique(roots, return_inverse=True)[1]
         return Constants(level, patch)
 
-    def _roots(self) -> np.ndarray:
-        def start() -> np.ndarray:
-            return np.arange(self.grid.size + self.model.first_size)
 
-        def add(parents: np.ndarray, block: Block) -> None:
-            samples = self.projection.samples(block)
-            patches.link(parents, self.model.on(block), samples, self.grid.size, self.model.first_width)
+def normal_equations(data: Timelines, model: Model, direct: bool = False) -> tuple[TimelineSystem, Data]:
+    """Go over the timelines for both sides of the equations. With `direct`, form the matrix too, if memory allows."""
+    grid, operators = grid_of(data), Operators(data, model)
+    reserved = SLS_MAPS.require(grid, extra=_vector_bytes(model))
+    waveforms = BinnedWaveforms(model, grid.size, data.size, reserved) if direct else None
+    sums = project_data(operators, waveforms.add if waveforms else None)
+    system = TimelineSystem(operators, sums, Motion(data))
+    inverse_weight = _inverse(sums.weight)
+    naive = sums.binned * inverse_weight
+    products = waveforms and waveforms.products(inverse_weight, naive, partial(operators.visit_all, waveforms.add))
+    if products:
+        system.through_sky, gathered = products
+    else:
+        gathered = operators.gather_pairs(_paired(naive)[None])[0]
+    rhs, baseline = system.whitening.coordinates(np.array([sums.projected - gathered, sums.projected]))
+    return system, Data(rhs, sums.total - float(naive @ sums.binned), sums.total, sums.count, baseline)
 
-        parents, comm = start(), workspace().comm
-        for forest in self.timelines.fold(start, add, "patches"):
-            patches.merge_forests(parents, forest)
-        for rank in range(comm.size if comm.size > 1 else 0):
+
+def _vector_bytes(model: Model) -> float:
+    return 8 * model.size * (workspace().threads * (LANES + model.first_width) + _SOLVER_VECTORS)
+
+
+def _patch_roots(operators: Operators) -> np.ndarray:
+    """For each pixel, and then each coefficient of the first term, a label that all those linked to it share."""
+    model, comm = operators.model, workspace().comm
+
+    def start() -> np.ndarray:
+        return np.arange(operators.pixels + model.first_size)
+
+    def add(parents: np.ndarray, block: Block) -> None:
+        patches.link(parents, model.on(block), operators.samples(block), operators.pixels, model.first_width)
+
+    parents = start()
+    for forest in operators.data.fold(start, add, "patches"):
+        patches.merge_forests(parents, forest)
+    if comm.size > 1:
+        for rank in range(comm.size):
             patches.merge_forests(parents, comm.allreduce(parents * (comm.rank == rank)))
-        return parents
+    return parents
+
+
+def _inverse(weight: np.ndarray) -> np.ndarray:
+    return np.divide(1, weight, out=np.zeros(len(weight)), where=weight > 0)
 
 
 def _paired(image: np.ndarray) -> np.ndarray:
@@ -129,4 +135,4 @@ def _paired(image: np.ndarray) -> np.ndarray:
 
 
 def _batches(vectors: np.ndarray) -> list[np.ndarray]:
-    return [vectors[start : start + _LANES] for start in range(0, len(vectors), _LANES)]
+    return [vectors[start : start + LANES] for start in range(0, len(vectors), LANES)]

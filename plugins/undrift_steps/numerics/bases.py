@@ -1,5 +1,7 @@
 """Drift waveforms on one stretch of time. Each function gives (waveforms, samples)."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -19,14 +21,10 @@ def cosine(time: np.ndarray, order: int) -> np.ndarray:
     return np.cos(np.pi * np.arange(order + 1)[:, None] * _scaled(time))
 
 
-def spline(time: np.ndarray, order: int, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """B-splines of degree `order` on even knots about `spacing` apart.
-
-    Only order + 1 are non-zero at any time. Returns those, and for each sample the number of the first.
-    """
+def spline(time: np.ndarray, order: int, knot_spacing: float) -> Any:
+    """B-splines of degree `order` on even knots about `knot_spacing` apart, as a sparse array."""
     from scipy.interpolate import BSpline  # slow to import
 
-    intervals = int(np.clip(np.round(np.ptp(time) / spacing), 1, len(time)))
+    intervals = int(np.clip(np.round(np.ptp(time) / knot_spacing), 1, len(time)))
     knots = np.clip(np.arange(-order, intervals + order + 1) / intervals, 0, 1)
-    design = BSpline.design_matrix(_scaled(time), knots, order)
-    return design.data.reshape(-1, order + 1).T, design.indices[:: order + 1]
+    return BSpline.design_matrix(_scaled(time), knots, order).T

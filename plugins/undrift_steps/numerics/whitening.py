@@ -51,27 +51,27 @@ def inverse_root(gram: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     return scale[:, None] * vectors[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
 
 
-class Whitening:
-    """T, for a first term whose X'WX is the `band`, and other terms whose rows of X'WX are the sparse `rest`.
+def _solved(factor: np.ndarray, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+    vectors = np.array(vectors, order="C")
+    solve_banded(factor, vectors, transposed)
+    return vectors
 
-    Vectors are rows. The other terms get coordinates only for what the first cannot make.
+
+class Whitening:
+    """T. Vectors are rows. The other terms get coordinates only for what the first cannot make.
+
+    `factor` is the Cholesky factor of the first term's X'WX, `cross` the block of X'WX between the other terms and
+    the first, and `root` the inverse root of what the first term leaves of the others.
     """
 
-    def __init__(self, band: np.ndarray, rest: Any) -> None:
-        self.factor, self._first = cholesky(band), len(band)
-        self.kept = np.flatnonzero(self.factor[:, 0])
-        self._cross, own = rest[:, : self._first], rest[:, self._first :].toarray()
-        schur = own.copy()
-        for start in range(0, len(own), 16):
-            explained = self._solve(self._solve(self._cross[start : start + 16].toarray(), False), True)
-            schur[:, start : start + 16] -= self._cross @ explained.T
-        self._root = inverse_root(schur, own.diagonal()) if len(own) else own
-        self.size = len(self.kept) + self._root.shape[1]
+    def __init__(self, factor: np.ndarray, cross: Any, root: np.ndarray) -> None:
+        self.factor, self._cross, self._root = factor, cross, root
+        self._first = len(factor)
+        self.kept = np.flatnonzero(factor[:, 0])
+        self.size = len(self.kept) + root.shape[1]
 
     def _solve(self, vectors: np.ndarray, transposed: bool) -> np.ndarray:
-        vectors = np.array(vectors, order="C")
-        solve_banded(self.factor, vectors, transposed)
-        return vectors
+        return _solved(self.factor, vectors, transposed)
 
     def coefficients(self, coordinates: np.ndarray) -> np.ndarray:
         """T z."""
@@ -87,3 +87,16 @@ class Whitening:
         if self._root.size:
             others = others - (self._cross @ self._solve(first, True).T).T
         return np.hstack([first[:, self.kept], others @ self._root])
+
+
+def whiten(band: np.ndarray, other_rows: Any) -> Whitening:
+    """T, for a first term whose X'WX is the `band`, and other terms with these sparse rows of X'WX."""
+    factor = cholesky(band)
+    cross = other_rows[:, : len(band)]
+    others = other_rows[:, len(band) :].toarray()
+    schur = others.copy()
+    for start in range(0, len(others), 16):
+        rows = slice(start, start + 16)
+        explained = _solved(factor, _solved(factor, cross[rows].toarray(), False), True)
+        schur[:, rows] -= cross @ explained.T
+    return Whitening(factor, cross, inverse_root(schur, others.diagonal()) if len(others) else others)

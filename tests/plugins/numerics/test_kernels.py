@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from support.problems import GRID, fit_weights, flat, pointing_matrix, random_scan, with_flags
 from undrift import Block, Flag, Timelines
 from undrift.products.flags import BAD
-from undrift_steps.drift.model import Model, Term
+from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
+from undrift_steps.drift.terms import Term
 from undrift_steps.numerics import binning, drift_kernels, gls_kernels, gnomonic, outliers, patches, slopes, whitening
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Samples
