@@ -120,11 +120,14 @@ def test_the_plot_shows_the_timelines_their_flags_and_what_was_removed():
     after = sls_direct(before, group_by="detector")
     lines = {line.get_label(): line for line in after.plot(1, 2, before=before, figure=Figure()).axes[0].lines}
     scan, bad = before.scans[1], before.scans[1].flags[2] != 0
-    np.testing.assert_array_equal(lines["before"].get_ydata(), np.where(bad, np.nan, scan.signal[2]))
+    drawn = {label: line.get_ydata()[np.isfinite(line.get_ydata())] for label, line in lines.items()}
+    np.testing.assert_array_equal(drawn["before"], scan.signal[2, ~bad])
     np.testing.assert_array_equal(lines["input"].get_xdata(), (scan.time - scan.time[0])[bad])
-    assert np.nanstd(lines["removed"].get_ydata() - (scan.signal - after.scans[1].signal)[2]) < 1e-9
+    assert np.std(drawn["removed"] - (scan.signal - after.scans[1].signal)[2, ~bad]) < 1e-9
     labels = {line.get_label() for axes in after.plot(figure=Figure()).axes for line in axes.lines}
     assert "fitted drift" in labels
+    alone = Timelines(Scan([1.0, 3, 5, 9], leg=[1, 1, 2, 2])).plot(figure=Figure())
+    assert [image.get_array().tolist() for axes in alone.axes for image in axes.images] == [[[-1, 1], [-2, 2]]]
     for wrong in ({"scan": 2}, {"detectors": 5}, {"before": Timelines(scan)}):
         with pytest.raises(UndriftError, match=next(iter(wrong))):
             after.plot(**wrong)

@@ -32,7 +32,6 @@ def draw_overview(data: Any, index: int, detectors: Any, before: Any, figure: An
     detectors = _checked(detectors, scan.shape[0])
     earlier = None if before is None else before.scans[index]
     lines = [line for part in in_scan(lambda block: plots.lines_of(block, detectors, earlier)) for line in part]
-    image = np.vstack(in_scan(plots.image_rows))
     tracks = {
         number: track
         for number, parts in enumerate(data.collect(plots.track_of))
@@ -53,7 +52,10 @@ def draw_overview(data: Any, index: int, detectors: Any, before: Any, figure: An
         plots.draw_fit(column[-1], fits)
     plots.label_time(column[0], column[-1], scan)
     places = lower.subgridspec(1, 2 if index in tracks else 1)
-    plots.draw_detectors(figure.add_subplot(places[0]), scan, image, unit)
+    if scan.shape[0] == 1 and 1 < scan.leg.max() <= scan.shape[1]:
+        plots.draw_legs(figure.add_subplot(places[0]), scan, lines[0], unit)
+    else:
+        plots.draw_detectors(figure.add_subplot(places[0]), scan, np.vstack(in_scan(plots.image_rows)), unit)
     if index in tracks:
         plots.draw_tracks(figure.add_subplot(places[1]), tracks, index, scan.has_positions)
     figure.suptitle(f"Scan {index}")

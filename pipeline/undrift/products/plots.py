@@ -15,8 +15,21 @@ from undrift.products.scan import Scan
 _AXIS_NAMES = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
 _IMAGE_ROWS, _IMAGE_COLUMNS = 512, 1500  # more than a screen shows
 _TRACK_POINTS = 20_000
-_MOST_LABELS = 30  # of legs or scans; more would overlap
-_FLAG_COLOURS = ("C3", "C4", "C5", "C6", "C8", "C9")
+_MOST_LEGS_IN_TIME, _MOST_LEGS_ON_SKY = 30, 12  # labels; more would overlap
+_GAP = 5  # times the usual interval between samples; no line is drawn across a longer one
+_FLAG_COLOURS = {
+    Flag.INPUT: "tab:red",
+    Flag.NOT_FINITE: "black",
+    Flag.DEAD: "tab:brown",
+    Flag.SATURATED: "gold",
+    Flag.OFF_SCAN: "tab:gray",
+    Flag.POINTING: "tab:olive",
+    Flag.GLITCH: "magenta",
+    Flag.JUMP: "tab:purple",
+    Flag.UNFITTED: "tab:cyan",
+    Flag.PLUGIN: "tab:pink",
+    Flag.MASKED: "tab:green",
+}
 
 
 def new_figure(size: tuple[float, float] | None = None) -> Any:
@@ -96,18 +109,20 @@ def draw_line(axes: Any, scan: Scan, line: Line, unit: str) -> None:
     good = line.flags & BAD == 0
     if line.before is None:
         shown = line.signal
-        axes.plot(time, np.where(good, shown, np.nan), lw=0.6, color="C0")
+        _draw_curve(axes, time, np.where(good, shown, np.nan), lw=0.6, color="C0")
     else:
         shown = line.before
         level = np.median(line.signal[good]) if good.any() else 0.0
-        axes.plot(time, np.where(good, shown, np.nan), lw=0.6, color="C0", label="before")
-        axes.plot(time, np.where(good, shown - line.signal + level, np.nan), lw=1.2, color="C1", label="removed")
+        _draw_curve(axes, time, np.where(good, shown, np.nan), lw=0.6, color="C0", label="before")
+        removed = np.where(good, shown - line.signal + level, np.nan)
+        _draw_curve(axes, time, removed, lw=1.2, color="C1", label="removed")
     limits = axes.get_ylim() if good.any() else None  # a bad sample may be anything
-    present = [flag for flag in Flag if (line.flags & flag).any()]
-    for number, flag in enumerate(present):
-        flagged = line.flags & flag != 0
+    reasons = np.where(good, line.flags, line.flags & BAD)  # that a bad sample is also masked means nothing
+    present = [flag for flag in Flag if (reasons & flag).any()]
+    for flag in present:
+        flagged = reasons & flag != 0
         values = np.clip(np.nan_to_num(shown[flagged], nan=-np.inf), *limits) if limits else shown[flagged]
-        colour = "C2" if flag is Flag.MASKED else _FLAG_COLOURS[number % len(_FLAG_COLOURS)]
+        colour = _FLAG_COLOURS.get(flag, "black")
         label = str(flag.name).lower().replace("_", " ")
         axes.plot(time[flagged], values, ".", ms=3, color=colour, label=label, clip_on=False, in_layout=False)
     axes.set_ylim(limits)
@@ -122,8 +137,8 @@ def draw_fit(axes: Any, examples: Sequence[Mapping[str, Any]]) -> None:
     drift = np.sum([example["drift"] for example in examples], axis=0)
     residual = first["signal"] - drift
     level = np.nanmedian(residual) if np.isfinite(residual).any() else 0.0  # no fit can know the zero level
-    axes.plot(first["time"], first["signal"], lw=0.6, color="0.55", label="before the fits")
-    axes.plot(first["time"], drift + level, lw=1.2, color="C1", label="fitted drift")
+    _draw_curve(axes, first["time"], first["signal"], lw=0.6, color="0.55", label="before the fits")
+    _draw_curve(axes, first["time"], drift + level, lw=1.2, color="C1", label="fitted drift")
     axes.set_ylabel(f"detector {first['detector']}")
     axes.legend(loc="upper right", fontsize="x-small", ncols=2)
 
@@ -135,22 +150,41 @@ def label_time(top: Any, bottom: Any, scan: Scan) -> None:
     middles = _elapsed(scan)[starts + lengths // 2]
     shown = np.flatnonzero((legs > 0) & np.isfinite(middles))
     if len(shown) > 1:
-        shown = shown[:: math.ceil(len(shown) / _MOST_LABELS)]
+        shown = shown[:: math.ceil(len(shown) / _MOST_LEGS_IN_TIME)]
         above = top.secondary_xaxis("top", xlabel="leg")
         above.set_xticks(middles[shown], legs[shown], fontsize="x-small")
 
 
 def draw_detectors(axes: Any, scan: Scan, image: np.ndarray, unit: str) -> None:
     """The image from `image_rows`. Its columns are evenly spaced in samples, whatever gaps the time has."""
+    _draw_rows(axes, image, (0, scan.shape[1], -0.5, scan.shape[0] - 0.5), unit)
+    axes.set(xlabel="sample", ylabel="detector")
+    axes.set_title("Each timeline less its median; grey is flagged", fontsize="medium")
+
+
+def draw_legs(axes: Any, scan: Scan, line: Line, unit: str) -> None:
+    """One timeline as an image with a row for each leg, in which a bad leg stands out."""
+    legs, lengths = np.unique(scan.leg[scan.leg > 0], return_counts=True)
+    columns = min(lengths.max(), _IMAGE_COLUMNS)
+    image = np.full((legs[-1] - legs[0] + 1, columns), np.nan)
+    signal = np.where(line.flags & BAD, np.nan, line.signal)
+    for leg in legs:
+        values = signal[scan.leg == leg]
+        row = values[np.arange(columns) * len(values) // columns]
+        if np.isfinite(row).any():
+            image[leg - legs[0]] = row - np.nanmedian(row)
+    _draw_rows(axes, image, (0, 1, legs[0] - 0.5, legs[-1] + 0.5), unit)
+    axes.set(xlabel="fraction of the leg", ylabel="leg")
+    axes.set_title("Each leg less its median; grey is flagged", fontsize="medium")
+
+
+def _draw_rows(axes: Any, image: np.ndarray, extent: tuple[float, ...], unit: str) -> None:
     from matplotlib import colormaps
     from matplotlib.ticker import MaxNLocator
 
-    extent = (0, scan.shape[1], -0.5, scan.shape[0] - 0.5)
     colours = colormaps["viridis"].with_extremes(bad="0.8")
     style = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"} | _limits(image)
     picture = axes.imshow(image, extent=extent, cmap=colours, **style)
-    axes.set(xlabel="sample", ylabel="detector")
-    axes.set_title("Each timeline less its median; grey is flagged", fontsize="medium")
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.figure.colorbar(picture, ax=axes).set_label(unit, parse_math=False)
 
@@ -172,7 +206,7 @@ def draw_tracks(axes: Any, tracks: Mapping[int, np.ndarray], chosen: int, on_sky
         style = {"color": "C0", "zorder": 3} if index == chosen else {"color": "0.8"}
         axes.plot(unwrapped(track[0]), track[1], lw=0.6, **style)
     legs, starts = np.unique(leg[placed], return_index=True)
-    every = math.ceil(len(legs) / _MOST_LABELS)
+    every = math.ceil(len(legs) / _MOST_LEGS_ON_SKY)
     for number, start in zip(legs[::every], starts[::every], strict=True):
         if number > 0:
             place = unwrapped(x[placed][start]), y[placed][start]
@@ -186,6 +220,14 @@ def draw_tracks(axes: Any, tracks: Mapping[int, np.ndarray], chosen: int, on_sky
         axes.invert_xaxis()
     else:
         axes.set(xlabel="x (pixels)", ylabel="y (pixels)")
+
+
+def _draw_curve(axes: Any, time: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """A line that is broken at the gaps in time."""
+    steps = np.diff(time)
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else np.inf
+    gaps = np.flatnonzero(steps > _GAP * usual) + 1
+    axes.plot(np.insert(time, gaps, np.nan), np.insert(values, gaps, np.nan), **style)
 
 
 def _elapsed(scan: Scan) -> np.ndarray:

@@ -278,6 +278,8 @@ class Timelines(Product):
     ) -> Any:
         """Draw one scan: some timelines with their flags and fitted drift, all detectors by time, and the track.
 
+        A scan of one detector gets an image of its legs in place of that of the detectors.
+
         Parameters
         ----------
         scan : int
