@@ -4,12 +4,14 @@ description: Herschel PACS Level 1 frames to a map in MJy/sr
 steps:
   - step: read
     band: shortest            # 70 or 100 um if the input has it; --set read.band=160 for the red camera
-    # calibration: pcal       # the SubArrayArray and ArrayInstrument files, for frames without Ra and Dec cubes
+    instrument: PACS          # in parallel mode, a download has SPIRE's timelines too
+    # calibration: pcal       # the SubArrayArray and ArrayInstrument files, if the download has none
+    # min_speed: 15 arcsec/s  # to drop the turnarounds of a scan at 20 arcsec/s
 
   - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
 
   - step: project
-    # pixel_size: 3.2 arcsec  # default: 1.6 arcsec, and 3.2 at 160 um. Parallel mode at 70 um wants 3.2
+    # pixel_size: 3.2 arcsec  # default: 1.6 arcsec, and 3.2 at 160 um and in parallel mode
 
   - step: flag_dead
   - step: remove_offsets

@@ -4,6 +4,8 @@ description: Herschel SPIRE Level 1 timelines to a map in Jy/beam
 steps:
   - step: read
     band: shortest            # PSW if the input has it; --set read.band=PMW, or PLW, for the others
+    instrument: SPIRE         # in parallel mode, a download has PACS's frames too
+    # relative_gains: true    # for extended emission
 
   - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
 

@@ -35,11 +35,15 @@ class Reader:
         `read(paths)` gets every file that was recognised, and returns `Timelines`. Its keyword-only arguments are
         parameters of its own, declared like a step's: the step `read` accepts them, and checks them before a run.
         It also gets those parameters of the step itself, such as `band`, that it names.
+    companions : callable, optional
+        `companions(paths)` gets the files and folders that the user named, and gives the files outside them that
+        belong to them, such as a calibration beside an observation. `read` gets those too, and a run watches them.
     """
 
     name: str
     recognises: Callable[[Path], bool]
     read: Callable[..., Any]
+    companions: Callable[[Sequence[Path]], Iterable[Path]] | None = None
 
     @cached_property
     def parameters(self) -> Parameters:

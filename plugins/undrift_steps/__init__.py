@@ -17,10 +17,10 @@ from undrift_steps.editing.averaging import average
 from undrift_steps.editing.differences import removed_map, removed_timelines
 from undrift_steps.editing.selection import flag, select
 from undrift_steps.files.fits_output import write_fits
-from undrift_steps.files.read import own_reader as _own
+from undrift_steps.files.own_files import own_reader as _own
 from undrift_steps.files.read import read
-from undrift_steps.herschel.pacs import pacs_reader as _pacs
-from undrift_steps.herschel.spire import spire_reader as _spire
+from undrift_steps.herschel.describe import describe as _describe_herschel
+from undrift_steps.herschel.level1 import level1_reader as _level1
 from undrift_steps.herschel.unimap import unimap_reader as _unimap
 from undrift_steps.mapping.gls import gls_map
 from undrift_steps.mapping.gridding import gridded_map, subtract_slow_noise
@@ -74,7 +74,12 @@ __all__ = [
 
 @hookimpl
 def undrift_readers() -> list[Reader]:
-    return [_own, _pacs, _spire, _unimap]
+    return [_own, _level1, _unimap]
+
+
+@hookimpl
+def undrift_describe(paths: list[Path]) -> str | None:
+    return _describe_herschel(paths)
 
 
 @hookimpl

@@ -1,5 +1,7 @@
 """Write simulated observations in the layouts of Herschel's files, with their quirks."""
 
+import gzip
+
 import numpy as np
 from astropy.io import fits
 
@@ -32,7 +34,8 @@ def table(name, columns, units=()):
 
 def save(path, hdus):
     path.parent.mkdir(parents=True, exist_ok=True)
-    fits.HDUList(hdus).writeto(path, overwrite=True)
+    with gzip.open(path, "wb", 1) if path.suffix == ".gz" else path.open("wb") as file:
+        fits.HDUList(hdus).writeto(file)
     return path
 
 
@@ -43,7 +46,17 @@ def packed(bits):
 
 
 def write_pacs(
-    path, scan, obs_id=1, *, cubes=False, masks=None, status=(), kind="HPPAVGRS", unit="Jy/pixel", areas=6.4**2
+    path,
+    scan,
+    obs_id=1,
+    *,
+    cubes=False,
+    masks=None,
+    status=(),
+    kind="HPPAVGRS",
+    unit="Jy/pixel",
+    areas=6.4**2,
+    header=(),
 ):
     """Level 1 frames of a scan in MJy/sr. `masks` are boolean (detectors, samples); 'OLD' is deactivated."""
     shape = (16, 32, -1) if scan.shape[0] == 512 else (32, 64, -1)
@@ -59,6 +72,7 @@ def write_pacs(
     }
     jansky = np.asarray(scan.signal) * np.reshape(areas, (-1, 1)) * ARCSEC**2 * 1e6
     hdus = [hipe_primary(kind, "PACS", OBS_ID=obs_id, OBJECT="Simulated&"), table("Status", columns | dict(status))]
+    hdus[0].header.update(header)
     hdus.append(image("Signal", jansky.reshape(shape), QTTY____=unit))
     if cubes:
         hdus += [image(name, x.reshape(shape)) for name, x in zip(("RA", "dec"), track.coordinates(), strict=True)]
@@ -82,7 +96,7 @@ def write_pacs_calibration(folder, offsets):
     return folder
 
 
-def write_spire(folder, scan, obs_id=1, *, mask=None, bits=(), unit="Jy/beam", suffix=".fits"):
+def write_spire(folder, scan, obs_id=1, *, mask=None, bits=(), unit="Jy/beam", suffix=".fits", header=()):
     """A file for each leg, named out of order, with shuffled columns, another band, a thermistor and a dark pixel."""
     random, (ra, dec) = np.random.default_rng(obs_id), scan.boresight.coordinates()
     arrays = {"signal": np.asarray(scan.signal), "ra": ra, "dec": dec}
@@ -90,13 +104,19 @@ def write_spire(folder, scan, obs_id=1, *, mask=None, bits=(), unit="Jy/beam", s
     names = [*scan.detectors["name"], "PLWA1", "PSWT1", "PSWDP1", "PSWR1"]
     for leg in np.unique(scan.leg):
         at = scan.leg == leg
-        hdus = [hipe_primary("PSP", "SPIRE", bits, OBS_ID=obs_id, BBID=(0xA103 << 16) + int(leg))]
+        hdus = [hipe_primary("PSP", "SPIRE", bits, OBS_ID=obs_id, BBID=(0xA103 << 16) + int(leg), **dict(header))]
         for name, values in arrays.items():
             columns = {names[n]: values[n % scan.shape[0], at] for n in random.permutation(len(names))}
             units = dict.fromkeys([*scan.detectors["name"], "PLWA1"], unit) if name == "signal" else {}
             hdus.append(table(name, {"sampleTime": scan.time[at]} | columns, units))
         save(folder / f"hspire{obs_id}_{99 - leg}{suffix}", hdus)
     return folder
+
+
+def write_spire_calibration(folder, kind, version, columns):
+    """A calibration product with a row for each channel."""
+    path = folder / "calibration" / "Phot" / kind / f"{kind}_v{version}.fits"
+    return save(path, [hipe_primary(kind, "SPIRE"), table("PSW", columns)])
 
 
 def write_unimap(path, scan, *, writer="unihipe", flags=None, unit=None):

@@ -82,10 +82,10 @@ class Timelines(Product):
         Parameters
         ----------
         **changes
-            Any of ``scans``, ``unit``, ``grid``, ``meta`` and ``drifts``. A new unit only renames the old one;
-            `scale` converts. On a new grid the scans lose their pixels, and need `project` again.
+            Any of ``scans``, ``unit``, ``grid``, ``meta``, ``drifts`` and ``history``. A new unit only renames the old
+            one; `scale` converts. On a new grid the scans lose their pixels, and need `project` again.
         """
-        if unknown := set(changes) - {"scans", "unit", "grid", "meta", "drifts"}:
+        if unknown := set(changes) - {"scans", "unit", "grid", "meta", "drifts", "history"}:
             raise UndriftError(f"Timelines.replace cannot change {', '.join(sorted(unknown))}.")
         unit = parse_unit(changes.get("unit", self.unit))
         grid = changes.get("grid", self.grid)

@@ -1,195 +1,155 @@
-"""The reader of PACS Level 1 frames."""
+"""Read PACS Level 1 frames."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from undrift import Boresight, Flag, Reader, Rows, Scan, Timelines, UndriftError, note, warn
-from undrift.sdk import files_in
-from undrift_steps.herschel.observations import observations_meta
-from undrift_steps.herschel.pacs_geometry import CALIBRATION_TYPES, detector_areas, detector_offsets
-from undrift_steps.herschel.pacs_status import frame_times, legs_and_flags
-from undrift_steps.numerics.gnomonic import unit_vectors
-from undrift_steps.toolkit import (
-    BANDS,
-    Band,
-    FitsFile,
-    bands_named,
-    by_observation,
-    choose_band,
-    metadata,
-    pacs_columns,
-    primary_header,
-    text_of,
-    unit_of,
+from undrift import Boresight, Flag, Rows, Scan, Timelines, UndriftError, note, warn
+from undrift.sdk import counted
+from undrift_steps.herschel.calibration import PACS_GEOMETRY, Calibration
+from undrift_steps.herschel.observations import (
+    TimelineFile,
+    newest_first,
+    observations_meta,
+    overlap,
+    scan_meta,
+    went_through,
 )
+from undrift_steps.herschel.pacs_files import WHAT, filters_of_frames
+from undrift_steps.herschel.pacs_geometry import detector_areas, detector_offsets
+from undrift_steps.herschel.pacs_masks import flags_of, timelines_of
+from undrift_steps.herschel.pacs_status import frame_times, legs_and_flags
+from undrift_steps.herschel.speed import SpeedCut
+from undrift_steps.numerics.gnomonic import unit_vectors
+from undrift_steps.toolkit import Band, FitsFile, pacs_columns
 
-_WHAT = "PACS Level 1 frames"
 _ARCSEC = np.radians(1 / 3600)
-_REASONS = {"BADPIX": Flag.DEAD, "BLIND": Flag.DEAD, "SATURAT": Flag.SATURATED, "GLITCH": Flag.GLITCH}
+_AREA_FRAMES = 16  # how many frames the detectors' areas are averaged over
+_BORESIGHT_COLUMNS = ("RaArray", "DecArray", "PaArray")
+Status = Mapping[str, np.ndarray]
 
 
-def _type_of(path: Path) -> str:
-    return text_of((primary_header(path) or {}).get("TYPE"))
-
-
-def _recognises(path: Path) -> bool:
-    kind = _type_of(path)
-    return kind.upper().startswith("HPPAVG") or kind in CALIBRATION_TYPES
-
-
-def _read(paths: Sequence[Path], band: str | None, calibration: Sequence[Path] | None) -> Timelines | None:
-    kinds = {path: _type_of(path) for path in (*paths, *files_in(calibration or ()))}
-    # Names end in the version, so the newest comes last; those that the user named come after all others.
-    order = sorted(kinds, key=lambda path: (path not in paths, len(path.name), path.name))
-    products = {kinds[path]: path for path in order if kinds[path] in CALIBRATION_TYPES}
-    if not (frames := [path for path in paths if kinds[path] not in CALIBRATION_TYPES]):
-        return None
-    bands, refusals = {}, []
-    for path in frames:
-        try:
-            bands[path] = _band_of_level_1(path)
-        except _WrongLevel as refusal:
-            refusals.append(refusal)
-    if not bands:
-        raise refusals[0]
-    chosen = choose_band(by_observation((primary_header(p).get("OBS_ID") or p, bands[p]) for p in bands), band)
+def read_frames(files: Sequence[TimelineFile], band: Band, calibration: Calibration, cut: SpeedCut) -> Timelines:
+    """A scan for each file, in MJy/sr. Of files that cover the same time of one observation, the newest is taken."""
+    scans: dict[int, Scan] = {}
+    spans: dict[object, list[tuple[float, float]]] = {}
     with ExitStack() as stack:
-        scans: dict[Any, Scan] = {}
-        for path in (path for path in bands if bands[path] == chosen.name):
-            scan = _scan(stack.enter_context(FitsFile(path)), chosen, products)
-            scans.setdefault((scan.meta["obs_id"] or path, scan.time[0], scan.shape), scan)  # not also its .gz copy
-        note(f"Took PACS frames at {chosen.name} um from {', '.join(scan.meta['file'] for scan in scans.values())}.")
-        if others := len(frames) - len(scans):
-            note(f"Passed over {others} files of frames of another band or level, or copies.")
-        return Timelines(list(scans.values()), unit="MJy/sr", meta=observations_meta(chosen, scans.values()))
+        for entry in newest_first(files):
+            file = stack.enter_context(FitsFile(entry.path))
+            status = file.table(file.need("Status", WHAT))
+            time = _times(file, status)
+            taken = spans.setdefault(entry.observation, [])
+            if any(overlap((time[0], time[-1]), span) for span in taken):
+                note(f"{entry.path.name} repeats frames of observation {entry.observation}, which count once.")
+                continue
+            taken.append((time[0], time[-1]))
+            scan = _scan(file, status, time, band, calibration, cut)
+            scans[files.index(entry)] = scan.replace(meta=scan_meta(entry.meta) | {"file": entry.path.name})
+        ordered = [scans[number] for number in sorted(scans)]
+        note(f"Took PACS frames at {band.name} um from {', '.join(scan.meta['file'] for scan in ordered)}.")
+        cut.tell()
+        return Timelines(ordered, unit="MJy/sr", meta=observations_meta(band, files, ordered))
 
 
-class _WrongLevel(UndriftError):
-    pass
-
-
-def _band_of_level_1(path: Path) -> str:
-    meta = metadata(primary_header(path))
-    if (level := str(meta.get("level", "1"))).lower().removeprefix("level").strip() not in ("1", "10", "1.0"):
-        raise _WrongLevel(f"{path} holds PACS frames of level '{level}'. undrift needs Level 1, calibrated in Jy.")
-    with FitsFile(path) as file:
-        signal = file.need("Signal", _WHAT)
-        if (unit := unit_of(signal)) and not unit.lower().startswith("jy"):
-            raise _WrongLevel(f"{path} holds PACS frames in '{unit}'. undrift needs Level 1, calibrated in Jy.")
-        clues = [meta["type"].upper().removeprefix("HPPAVG").replace("RS", "R")]
-        clues += [{"blue1": "70", "blue2": "100"}.get(str(meta.get("blue")).lower(), "")]
-        if "red" in str(meta.get("camname", "")).lower():
-            clues.insert(1, "160")
-        if not any(map(bands_named, clues)):
-            names = [text_of(name) for name in file.table(file.need("Status", _WHAT)).get("band", [])]
-            clues += sorted(set(names), key=names.count, reverse=True)
-    if not (found := next(filter(None, map(bands_named, clues)), ())) or BANDS[found[0]].instrument != "PACS":
-        raise UndriftError(f"{path} does not say its band: not in TYPE, the metadata 'blue', or Status's BAND.")
-    return found[0]
-
-
-def _scan(file: FitsFile, band: Band, calibration: Mapping[str, Path]) -> Scan:
-    cube, status = file.need("Signal", _WHAT), file.table(file.need("Status", _WHAT))
-    cubes = [hdu for name in ("Ra", "Dec") if (hdu := file.find(name)) is not None and hdu.size]
-    has_cubes = len(cubes) == 2
-    for name in ("FINETIME", *(() if has_cubes else ("RaArray", "DecArray", "PaArray"))):
-        if name.lower() not in status:
-            raise UndriftError(f"{file.path} has no column '{name}' in its Status, which {_WHAT} must have.")
-    for hdu in (cube, *cubes):
-        if not hdu.is_image or len(hdu.shape) != 3 or hdu.shape != (*cube.shape[:2], len(status["finetime"])):
-            raise UndriftError(
-                f"{file.path}: {hdu.name} is not a cube (rows, columns, {len(status['finetime'])} frames)."
-            )
+def _times(file: FitsFile, status: Status) -> np.ndarray:
+    _require_columns(file, status, ["FINETIME"])
     time, steps_back = frame_times(status["finetime"])
     if steps_back:
-        warn(f"{file.path.name}: FINETIME steps back or stands still {steps_back} times; those frames were retimed.")
+        warn(
+            f"{file.path.name}: FINETIME steps back or stands still {counted(steps_back, 'time')}; those frames were "
+            "retimed."
+        )
+    return time
+
+
+def _require_columns(file: FitsFile, status: Status, names: Sequence[str]) -> None:
+    for name in names:
+        if name.lower() not in status:
+            raise UndriftError(f"{file.path} has no column '{name}' in its Status, which {WHAT} must have.")
+
+
+def _scan(
+    file: FitsFile, status: Status, time: np.ndarray, band: Band, calibration: Calibration, cut: SpeedCut
+) -> Scan:
+    cube = file.need("Signal", WHAT)
+    angles = [hdu for name in ("Ra", "Dec") if (hdu := file.find(name)) is not None and hdu.size]
+    for hdu in (cube, *angles):
+        if not hdu.is_image or hdu.shape != (*cube.shape[:2], len(time)):
+            raise UndriftError(f"{file.path}: {hdu.name} is not a cube (rows, columns, {len(time)} frames).")
     leg, frame_flags, chop = legs_and_flags(status)
+    frame_flags |= _other_filter(file, status, band, frame_flags == 0) * np.uint16(Flag.INPUT)
     pointing: dict[str, Any]
-    if has_cubes:
-        pointing = {"ra": _timelines(file, cubes[0]), "dec": _timelines(file, cubes[1])}
-        areas = _areas_from_cubes(file, cubes, np.flatnonzero(frame_flags == 0))
+    if len(angles) == 2:
+        pointing = {"ra": timelines_of(file, angles[0]), "dec": timelines_of(file, angles[1])}
+        areas = _areas_from_cubes(file, angles, np.flatnonzero(frame_flags == 0))
+        ra, dec = (file.image(hdu, cube.shape[0] // 2, cube.shape[1] // 2) for hdu in angles)
     else:
-        offsets = detector_offsets(calibration, band, chop, file.path)
-        if offsets.shape[:2] != cube.shape[:2]:
-            raise UndriftError(f"{file.path} has {cube.shape[:2]} detectors, but the calibration {offsets.shape[:2]}.")
-        angles = (status[name] for name in ("raarray", "decarray", "paarray"))
-        pointing, areas = {"boresight": Boresight(*angles, offsets.reshape(-1, 2))}, detector_areas(offsets)  # type: ignore[call-arg]
-    if _has_fixed_pixel_size(file):
-        note(f"{file.path.name} went through convertToFixedPixelSize: its detectors count as {band.pitch} arcsec wide.")
-        areas = np.full(areas.shape, band.pitch**2)
-    areas = np.where(areas > 0, areas, np.nanmedian(areas) if (areas > 0).any() else band.pitch**2).ravel()
-    jansky, to_brightness = _timelines(file, cube), 1e-6 / (areas * _ARCSEC**2)
-    meta = metadata(file.hdus[0].header)
+        _require_columns(file, status, _BORESIGHT_COLUMNS)
+        offsets = _offsets(file, cube.shape[:2], band, calibration, chop)
+        ra, dec, angle = (status[name.lower()] for name in _BORESIGHT_COLUMNS)
+        pointing = {"boresight": Boresight(ra, dec, angle, offsets.reshape(-1, 2))}
+        areas = detector_areas(offsets)
+    frame_flags |= cut.flags(np.where(frame_flags & Flag.POINTING, np.nan, ra), dec, time)
+    if went_through(file, "highpassFilter"):
+        warn(
+            f"{file.path.name} went through highpassFilter, which removed its extended emission. Use Level 1 as it is."
+        )
+    areas = _areas_in_use(file, areas, band)
+    jansky, to_brightness = timelines_of(file, cube), 1e-6 / (areas * _ARCSEC**2)
     return Scan(
         Rows(jansky.shape, jansky.dtype, lambda rows: jansky.read(rows) * to_brightness[rows, None]),
         **pointing,
         time=time,
         leg=leg,
-        reasons=_flags(file, cube.shape, frame_flags),
+        reasons=flags_of(file, cube.shape, frame_flags),
         detectors=pacs_columns(*np.indices(cube.shape[:2]).reshape(2, -1)) | {"area": areas},
-        meta={"obs_id": meta.get("obs_id"), "object": meta.get("object"), "file": file.path.name},
     )
 
 
-def _timelines(file: FitsFile, cube: Any) -> Rows:
-    """A cube (rows, columns, n) as (detectors, n), read when asked for."""
-    height, width, length = cube.shape
+def _other_filter(file: FitsFile, status: Status, band: Band, on_sky: np.ndarray) -> np.ndarray:
+    """True for the frames that the blue camera took through its other filter."""
+    if band.name == "160" or "band" not in status:
+        return np.zeros(len(on_sky), bool)
+    filters = filters_of_frames(status)
+    other = (filters != "") & (filters != band.name)
+    if count := np.count_nonzero(other & on_sky):
+        if count > np.count_nonzero(on_sky) / 2:
+            raise UndriftError(
+                f"{file.path} names two filters: {band.name} um in its header and {filters[other][0]} um in its Status."
+            )
+        warn(f"{file.path.name}: flagged {counted(int(count), 'frame')} taken at {filters[other][0]} um.")
+    return other
 
-    def read(rows: slice) -> np.ndarray:
-        parts = [
-            file.image(cube, row, slice(max(rows.start - row * width, 0), min(rows.stop - row * width, width)))
-            for row in range(rows.start // width, -(-rows.stop // width))
-        ]
-        return np.concatenate(parts)
 
-    return Rows((height * width, length), np.float32 if cube.header["BITPIX"] == -32 else np.float64, read)
+def _offsets(file: FitsFile, shape: tuple[int, int], band: Band, calibration: Calibration, chop: float) -> np.ndarray:
+    if missing := [kind for kind in PACS_GEOMETRY if kind not in calibration]:
+        raise UndriftError(
+            f"{file.path} has no Ra and Dec cubes, so its pointing needs PACS's calibration files "
+            f"{' and '.join(f'PCalPhotometer_{kind}_FM_v*.fits' for kind in missing)}. The download of a whole "
+            "observation from the Herschel Science Archive has them in calibration/photometer, and HIPE keeps them in "
+            "~/.hcss/data/pcal. Put them among the inputs, or name them: --set read.calibration=FOLDER"
+        )
+    offsets = detector_offsets({kind: calibration.take(kind) for kind in PACS_GEOMETRY}, band, chop)
+    if offsets.shape[:2] != shape:
+        raise UndriftError(f"{file.path} has {shape} detectors, but the calibration {offsets.shape[:2]}.")
+    return offsets
 
 
 def _areas_from_cubes(file: FitsFile, cubes: Sequence[Any], good_frames: np.ndarray) -> np.ndarray:
-    frames = good_frames[:: len(good_frames) // 16 + 1] if len(good_frames) else [0]
-    rows = range(cubes[0].shape[0])
-    ra, dec = (
-        np.array([[file.image(cube, row, column)[frames] for column in range(cube.shape[1])] for row in rows], float)
-        for cube in cubes
-    )
-    areas = np.ma.masked_invalid([detector_areas(places) for places in unit_vectors(ra, dec).transpose(3, 1, 2, 0)])
+    frames = good_frames[:: len(good_frames) // _AREA_FRAMES + 1] if len(good_frames) else [0]
+    shape = cubes[0].shape[:2]
+    ra, dec = (np.array([file.image(cube, *place)[frames] for place in np.ndindex(shape)], float) for cube in cubes)
+    places = unit_vectors(ra, dec).T.reshape(len(frames), *shape, 3)
+    areas = np.ma.masked_invalid([detector_areas(frame) for frame in places])
     return areas.mean(axis=0).filled(np.nan) / _ARCSEC**2
 
 
-def _has_fixed_pixel_size(file: FitsFile) -> bool:
-    tables = [hdu for name in ("HistoryTasks", "HistoryScript") if (hdu := file.find(name)) is not None and hdu.size]
-    texts = [str(text) for hdu in tables for column in file.table(hdu).values() for text in column]
-    return any("converttofixedpixelsize" in text.lower() for text in (*texts, *file.hdus[0].header.get("HISTORY", ())))
-
-
-def _flags(file: FitsFile, shape: tuple[int, int, int], frame_flags: np.ndarray) -> Rows:
-    packed, masks = (*shape[:2], -(-shape[2] // 32)), []
-    if (parent := file.find("Mask")) is not None:
-        later = file.hdus[file.hdus.index(parent) + 1 :]
-        for hdu in file.children(parent) or [hdu for hdu in later if hdu.is_image and hdu.shape == packed]:
-            if "deactivated" in text_of(hdu.header.get("INFO____")).lower() or not hdu.size:
-                continue
-            if not hdu.is_image or hdu.shape not in (packed, shape[:2]):
-                raise UndriftError(f"{file.path}: the mask {hdu.name} is not a bit-packed cube of shape {packed}.")
-            masks.append((hdu, next((bit for word, bit in _REASONS.items() if word in hdu.name.upper()), Flag.INPUT)))
-    note(f"{file.path.name}: masks applied: {', '.join(hdu.name for hdu, _ in masks) or 'none'}.")
-
-    def read(rows: slice) -> np.ndarray:
-        flags = np.tile(frame_flags, (rows.stop - rows.start, 1))
-        for hdu, reason in masks:
-            if len(hdu.shape) == 2:
-                bits = file.image(hdu).reshape(-1, 1)[rows] != 0
-            else:
-                words = _timelines(file, hdu).read(rows).astype(np.int64).astype("<u4")
-                bits = np.unpackbits(words.view(np.uint8), axis=1, count=shape[2], bitorder="little")
-            flags |= bits * np.uint16(reason)
-        return flags
-
-    return Rows((shape[0] * shape[1], shape[2]), np.uint16, read)
-
-
-pacs_reader = Reader("PACS Level 1", _recognises, _read)
+def _areas_in_use(file: FitsFile, measured: np.ndarray, band: Band) -> np.ndarray:
+    """The area, in square arcsec, that each detector's Jy per pixel refers to."""
+    if went_through(file, "convertToFixedPixelSize"):
+        note(f"{file.path.name} went through convertToFixedPixelSize: its detectors count as {band.pitch} arcsec wide.")
+        return np.full(measured.size, band.pitch**2)
+    known = measured > 0
+    return np.where(known, measured, np.median(measured[known]) if known.any() else band.pitch**2).ravel()

@@ -5,23 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from undrift import UndriftError
 from undrift_steps.toolkit import SUBARRAY_SIDE, Band, FitsFile
 
-CALIBRATION_TYPES = ("SubArrayArray", "ArrayInstrument")
 _COLOURS = {"70": "blue", "100": "green", "160": "red"}
 
 
-def detector_offsets(calibration: Mapping[str, Path], band: Band, chop: float, frames: Path) -> np.ndarray:
+def detector_offsets(calibration: Mapping[str, Path], band: Band, chop: float) -> np.ndarray:
     """(y, z) of each detector in arcsec, (rows, columns, 2), at a chopper angle in degrees."""
-    if missing := [kind for kind in CALIBRATION_TYPES if kind not in calibration]:
-        raise UndriftError(
-            f"{frames} has no Ra and Dec cubes, so its pointing needs PACS's calibration files "
-            f"{' and '.join(f'PCalPhotometer_{kind}_FM_v*.fits' for kind in missing)}. They are part of the PACS "
-            "calibration tree, which ESA's Herschel pages and the Herschel Science Archive offer, and which HIPE keeps "
-            "in ~/.hcss/data/pcal. Put them among the inputs, or name them: --set read.calibration=FOLDER"
-        )
-    camera, colour = "red" if band.name == "160" else "blue", _COLOURS[band.name]
+    camera = "red" if band.name == "160" else "blue"
+    colour = _COLOURS[band.name]
     with FitsFile(calibration["SubArrayArray"]) as file:
         u, v = (file.image(file.need(f"{axis}{camera}", "a SubArrayArray product")) for axis in "uv")
     with FitsFile(calibration["ArrayInstrument"]) as file:

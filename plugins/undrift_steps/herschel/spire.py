@@ -1,7 +1,6 @@
-"""The reader of SPIRE Level 1 timelines."""
+"""Read SPIRE Level 1 timelines, which come as a file for each leg."""
 
 import re
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,88 +8,120 @@ from typing import Any
 
 import numpy as np
 
-from undrift import Flag, Reader, Rows, Scan, Timelines, UndriftError, note, warn
-from undrift.sdk import parse_unit
-from undrift_steps.herschel.observations import observations_meta
-from undrift_steps.toolkit import Band, FitsFile, Spool, choose_band, columns_of, joined, metadata, primary_header
+from undrift import Flag, Rows, Scan, Timelines, UndriftError, note, warn
+from undrift.sdk import counted, parse_unit
+from undrift_steps.herschel.calibration import SPIRE_GAINS, SPIRE_WIRING, Calibration
+from undrift_steps.herschel.observations import (
+    NotLevel1,
+    TimelineFile,
+    newest_first,
+    observations_meta,
+    overlap,
+    scan_meta,
+    went_through,
+)
+from undrift_steps.herschel.speed import SpeedCut
+from undrift_steps.herschel.spire_channels import band_of, in_order, readout_groups, reasons_of, relative_gains
+from undrift_steps.toolkit import BANDS, Band, FitsFile, Spool, extension_header, joined, text_of
 
 _WHAT = "SPIRE Level 1 timelines"
-_LEG, _BETWEEN_LEGS = 0xA103, 0xAF00
-_CHANNEL = re.compile(r"(P[SML]W)[A-J][0-9]+", re.IGNORECASE)
-# The mask bits that make a sample bad, with their values in 2010. A file's own values come first.
-_BAD_BITS = {
-    "maskmaster": (1, Flag.INPUT),
-    "maskuncorrectedtruncation": (16, Flag.SATURATED),
-    "maskdead": (128, Flag.DEAD),
-    "masknoisy": (256, Flag.DEAD),
-    "masknotchoppedtosky": (512, Flag.OFF_SCAN),
-    "maskglitchl1detected": (2048, Flag.GLITCH),
-    "maskglitchl1notremoved": (4096, Flag.GLITCH),
-    "maskglitchl2detected": (8192, Flag.GLITCH),
-    "maskglitchl2notremoved": (16384, Flag.GLITCH),
-    "maskslow": (32768, Flag.DEAD),
-}
-
-
-def _recognises(path: Path) -> bool:
-    meta = metadata(primary_header(path) or {})
-    return "bbid" in meta and str(meta.get("instrume", "SPIRE")).upper() == "SPIRE"
+_UNKNOWN_BLOCK, _LEG, _BETWEEN_LEGS = 0, 0xA103, 0xAF00  # the upper half of BBID
 
 
 @dataclass
 class _Leg:
     meta: dict[str, Any]
-    band: Band
     time: np.ndarray
     channels: list[str]
     arrays: dict[str, Rows]
     thermistors: dict[str, np.ndarray]
+    without_gain: list[str]
 
 
-class _NotLevel1(UndriftError):
-    pass
+def is_spire(meta: Mapping[str, Any]) -> bool:
+    """Whether the header is that of one of SPIRE's building blocks, of any level."""
+    return "bbid" in meta and str(meta.get("instrume", "SPIRE")).upper() == "SPIRE"
 
 
-def _read(paths: Sequence[Path], band: str | None) -> Timelines:
-    observations: dict[Any, dict[float, _Leg]] = defaultdict(dict)
-    spool, refusals = Spool(), []
-    for path in paths:
-        try:
-            with FitsFile(path) as file:
-                leg = _read_leg(file, band, spool)
-            observations[leg.meta.get("obs_id")].setdefault(leg.time[0], leg)  # not also its .gz copy
-        except _NotLevel1 as refusal:
-            refusals.append(refusal)
-    if not observations:
-        raise refusals[0]
-    legs = [[by_time[start] for start in sorted(by_time)] for by_time in observations.values()]
-    chosen = choose_band([{leg.band.name} for group in legs for leg in group], band)
-    scans = [_join(group) for group in sorted(legs, key=lambda group: group[0].time[0])]
-    note(f"Took {chosen.name} from {sum(map(len, legs))} SPIRE files, of {len(scans)} observations.")
-    if refusals:
-        note(f"Passed over {len(refusals)} SPIRE files that are not Level 1 scans. The first: {refusals[0]}")
-    return Timelines(scans, unit="Jy/beam", meta=observations_meta(chosen, scans))
-
-
-def _read_leg(file: FitsFile, wanted: str | None, spool: Spool) -> _Leg:
-    meta = metadata(file.hdus[0].header)
-    table = file.find("signal")
-    if table is None and file.find("ra") is None and len(file.hdus) > 1:
-        raise _NotLevel1(f"{file.path} has no 'signal' extension, which {_WHAT} must have.")
-    if int(meta["bbid"]) >> 16 not in (0, _LEG, _BETWEEN_LEGS):
-        raise _NotLevel1(f"{file.path} is building block {int(meta['bbid']) >> 16:#x}, not a scan's leg or turnaround.")
-    signal = file.table(table := file.need("signal", _WHAT))
-    present = {name: match[1].upper() for name in signal if (match := _CHANNEL.fullmatch(name))}
-    units = {unit for name, unit in columns_of(table) if name.lower() in present} - {""}
-    if not present or any(parse_unit(unit) not in ("Jy/beam", "Jy") for unit in units):
+def identify(path: Path, meta: dict[str, Any]) -> TimelineFile:
+    """What a file holds."""
+    if _block_of(meta) not in (_UNKNOWN_BLOCK, _LEG, _BETWEEN_LEGS):
+        raise NotLevel1(f"{path} is building block {_block_of(meta):#x}, not a scan's leg or turnaround.")
+    signal = extension_header(path, "signal")
+    if signal is None:
+        with FitsFile(path) as file:
+            if file.find("ra") is not None or len(file.hdus) == 1:
+                file.need("signal", _WHAT)
+        raise NotLevel1(f"{path} has no 'signal' extension, which {_WHAT} must have.")
+    columns = {n: band_of(text_of(signal.get(f"TTYPE{n}"))) for n in range(1, signal.get("TFIELDS", 0) + 1)}
+    units = {text_of(signal.get(f"TUNIT{n}")) for n, band in columns.items() if band} - {""}
+    bands = tuple(name for name in BANDS if name in columns.values())
+    if not bands or any(parse_unit(unit) not in ("Jy/beam", "Jy") for unit in units):
         found = f", but in {min(units)}" if units else ""
-        raise _NotLevel1(f"{file.path} has no sky channels in Jy/beam{found}. undrift needs Level 1.")
-    band = choose_band([set(present.values())], wanted)
-    channels = sorted(
-        (name for name in present if present[name] == band.name), key=lambda name: (name[3], int(name[4:]))
-    )
-    if "sampletime" not in signal:
-        raise UndriftError(f"{file.path} has no column 'sampleTime' in its signal, which {_WHAT} must have.")
+        raise NotLevel1(f"{path} has no sky channels in Jy/beam{found}. undrift needs Level 1.")
+    if not signal["NAXIS2"]:
+        raise NotLevel1(f"{path} has no samples.")
+    return TimelineFile(path, meta, bands, signal["NAXIS2"])
+
+
+def read_legs(
+    files: Sequence[TimelineFile], band: Band, calibration: Calibration, cut: SpeedCut, with_gains: bool
+) -> Timelines:
+    """A scan for each observation, in Jy/beam. Of files that cover the same time, the newest is taken."""
+    gains = _gains(calibration, band) if with_gains else None
+    observations: dict[Any, list[_Leg]] = {}
+    spool = Spool()
+    for entry in newest_first(files):
+        legs = observations.setdefault(entry.meta.get("obs_id"), [])
+        with FitsFile(entry.path) as file:
+            signal = file.table(file.need("signal", _WHAT))
+            if "sampletime" not in signal:
+                raise UndriftError(f"{file.path} has no column 'sampleTime' in its signal, which {_WHAT} must have.")
+            if not any(overlap(_span(signal["sampletime"]), _span(leg.time)) for leg in legs):
+                legs.append(_read_leg(file, entry.meta, signal, band, cut, gains, spool))
+    groups = [sorted(legs, key=lambda leg: _span(leg.time)) for legs in observations.values()]
+    scans = [_join(legs, calibration) for legs in sorted(groups, key=lambda legs: _span(legs[0].time))]
+    taken = [leg for legs in groups for leg in legs]
+    note(f"Took {band.name} from {counted(len(taken), 'SPIRE file')}, of {counted(len(scans), 'observation')}.")
+    if len(taken) < len(files):
+        note(f"Passed over {counted(len(files) - len(taken), 'file')} with the same samples as another.")
+    if lacking := in_order(name for leg in taken for name in leg.without_gain):
+        warn(f"No relative gain is known for {', '.join(lacking).upper()}, which keep their gain for point sources.")
+    cut.tell()
+    return Timelines(scans, unit="Jy/beam", meta=observations_meta(band, files, scans))
+
+
+def _block_of(meta: Mapping[str, Any]) -> int:
+    return int(meta["bbid"]) >> 16 & 0xFFFF
+
+
+def _span(time: np.ndarray) -> tuple[float, float]:
+    """A leg's time, from stamps far enough from its ends that a few wrong ones do not count."""
+    start, end = np.nanpercentile(time, [10, 90])
+    return float(start), float(end)
+
+
+def _gains(calibration: Calibration, band: Band) -> dict[str, float]:
+    if SPIRE_GAINS not in calibration:
+        raise UndriftError(
+            f"relative_gains needs SPIRE's calibration product {SPIRE_GAINS}, which is part of the download of a whole "
+            "observation. Put it among the inputs, or name it: --set read.calibration=FILE"
+        )
+    gains = relative_gains(calibration.take(SPIRE_GAINS), band.name)
+    note(f"Divided each detector by its relative gain, from {min(gains.values()):.3f} to {max(gains.values()):.3f}.")
+    return gains
+
+
+def _read_leg(
+    file: FitsFile,
+    meta: dict[str, Any],
+    signal: dict[str, np.ndarray],
+    band: Band,
+    cut: SpeedCut,
+    gains: Mapping[str, float] | None,
+    spool: Spool,
+) -> _Leg:
+    channels = in_order(name for name in signal if band_of(name) == band.name)
     time = signal["sampletime"].astype(float)
 
     def stacked(name: str) -> np.ndarray:
@@ -102,37 +133,46 @@ def _read_leg(file: FitsFile, wanted: str | None, spool: Spool) -> _Leg:
     arrays = {name: stacked(name) for name in ("signal", "ra", "dec")}
     if file.find("mask") is None:
         warn(f"{file.path.name} has no 'mask' table, so all its samples count as good.")
-    arrays["reasons"] = _reasons(stacked("mask") if file.find("mask") else np.zeros(arrays["ra"].shape), meta)
-    sensors = signal | (file.table(hdu) if (hdu := file.find("temperature")) is not None and hdu.size else {})
-    thermistors = {
+        reasons = np.zeros((len(channels), len(time)), np.uint16)
+    else:
+        reasons = reasons_of(stacked("mask"), meta)
+    usable = np.count_nonzero((reasons == 0) & np.isfinite(arrays["ra"]), axis=1)
+    arrays["reasons"] = reasons | cut.flags(arrays["ra"][usable.argmax()], arrays["dec"][usable.argmax()], time)
+    without_gain = []
+    if gains is not None and went_through(file, "applyRelativeGains"):
+        note("Files that went through applyRelativeGains have their gains already, and were left as they are.")
+    elif gains is not None:
+        arrays["signal"] = arrays["signal"] / np.array(
+            [[gains.get(name, 1)] for name in channels], arrays["signal"].dtype
+        )
+        without_gain = [name for name, count in zip(channels, usable, strict=True) if count and name not in gains]
+    kept = {name: spool.keep(values) for name, values in arrays.items()}
+    return _Leg(meta, time, channels, kept, _thermistors(file, signal, band), without_gain)
+
+
+def _thermistors(file: FitsFile, signal: dict[str, np.ndarray], band: Band) -> dict[str, np.ndarray]:
+    hdu = file.find("temperature")
+    sensors = signal | (file.table(hdu) if hdu is not None and hdu.size else {})
+    return {
         name.upper(): values.astype(float)
         for name, values in sensors.items()
-        if re.fullmatch(rf"{band.name}T\d+", name.upper()) and len(values) == len(time)
+        if re.fullmatch(rf"{band.name}T\d+", name.upper()) and len(values) == len(signal["sampletime"])
     }
-    return _Leg(meta, band, time, channels, {name: spool.keep(values) for name, values in arrays.items()}, thermistors)
 
 
-def _reasons(mask: np.ndarray, meta: Mapping[str, Any]) -> np.ndarray:
-    declared = {name: value for name, value in meta.items() if name.startswith("mask") and isinstance(value, int)}
-    mask, reasons = mask.astype(np.int64), np.zeros(mask.shape, np.uint16)
-    for name, (default, reason) in _BAD_BITS.items():
-        bit = declared.get(name, 0 if default in declared.values() else default)
-        reasons |= (mask & bit != 0) * np.uint16(reason)
-    return reasons
-
-
-def _join(legs: Sequence[_Leg]) -> Scan:
-    channels = sorted({name for leg in legs for name in leg.channels}, key=lambda name: (name[3], int(name[4:])))
-    on_leg = np.array([int(leg.meta["bbid"]) >> 16 != _BETWEEN_LEGS for leg in legs])
+def _join(legs: Sequence[_Leg], calibration: Calibration) -> Scan:
+    channels = in_order(name for leg in legs for name in leg.channels)
+    on_leg = np.array([_block_of(leg.meta) != _BETWEEN_LEGS for leg in legs])
     arrays: dict[str, Any] = {name: joined([_aligned(leg, name, channels) for leg in legs]) for name in legs[0].arrays}
     thermistors = sorted(set.intersection(*(set(leg.thermistors) for leg in legs)))
+    groups = readout_groups(calibration.take(SPIRE_WIRING), channels) if SPIRE_WIRING in calibration else {}
     return Scan(
         **arrays,
         time=np.concatenate([leg.time for leg in legs]),
         leg=np.repeat(np.cumsum(on_leg) * on_leg, [len(leg.time) for leg in legs]),
-        detectors={"name": [name.upper() for name in channels]},
+        detectors={"name": [name.upper() for name in channels]} | groups,
         waveforms={name: np.concatenate([leg.thermistors[name] for leg in legs]) for name in thermistors},
-        meta={"obs_id": legs[0].meta.get("obs_id"), "object": legs[0].meta.get("object")},
+        meta=scan_meta(legs[0].meta),
     )
 
 
@@ -147,6 +187,3 @@ def _aligned(leg: _Leg, name: str, channels: list[str]) -> Rows:
         return np.array([array[leg.channels.index(c)] if c in leg.channels else empty for c in channels[rows]])
 
     return Rows((len(channels), array.shape[1]), array.dtype, read)
-
-
-spire_reader = Reader("SPIRE Level 1", _recognises, _read)

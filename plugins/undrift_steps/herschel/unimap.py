@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from undrift import Reader, Rows, Scan, Timelines, UndriftError, note
-from undrift_steps.herschel.observations import observations_meta
+from undrift import Reader, Rows, Scan, Timelines, UndriftError, note, warn
+from undrift_steps.herschel.observations import TimelineFile, observations_meta, warn_of_unsure_bands
 from undrift_steps.toolkit import (
     BANDS,
     Band,
@@ -17,6 +17,7 @@ from undrift_steps.toolkit import (
     bands_named,
     by_observation,
     choose_band,
+    distinct_files,
     joined,
     pacs_columns,
     primary_header,
@@ -25,23 +26,22 @@ from undrift_steps.toolkit import (
 )
 
 _CONTENTS = ("signal", "RA", "Dec", "flags", "good bolometers", "number of bolometers", "scanning flag", "lengths")
+_LEADING_HDUS = 7  # two empty ones, four of samples, and the list of bolometers
 _NAME = re.compile(r"unimap_obsid_.*?([^_]+)_([^_.]+)\.fits", re.IGNORECASE)
 
 
-def _recognises(path: Path) -> bool:
+def is_unimap(path: Path) -> bool:
+    """Whether the file has the name or the layout of Unimap's input."""
     header = primary_header(path)
     if header is None or header.get("NAXIS"):
         return False
     if _NAME.match(path.name):
         return True
     shapes = _leading_shapes(path)
-    return (
-        len(shapes) == 7
-        and shapes[1] == ()
-        and len(shapes[2]) == 2
-        and len(set(shapes[2:6])) == 1
-        and (prod(shapes[6]) == shapes[2][1])
-    )
+    if len(shapes) < _LEADING_HDUS:
+        return False
+    signal, ra, dec, flags, bolometers = shapes[2:]
+    return len(signal) == 2 and signal == ra == dec == flags and prod(bolometers) == signal[1]
 
 
 def _leading_shapes(path: Path) -> list[tuple[int, ...]]:
@@ -52,38 +52,42 @@ def _leading_shapes(path: Path) -> list[tuple[int, ...]]:
     try:
         with fits.open(path, memmap=False) as hdus:
             for hdu in hdus:
-                if not hdu.is_image or len(shapes) == 7 or shapes[1:2] not in ([], [()]):
+                if not hdu.is_image or len(shapes) == _LEADING_HDUS or shapes[1:2] not in ([], [()]):
                     break
                 shapes.append(hdu.shape)
     except (OSError, EOFError):
-        pass  # damaged, and not named as ours
+        pass  # damaged and not named as ours: `read` checks each file that it passes over
     return shapes
 
 
-def _read(paths: Sequence[Path], band: str | None) -> Timelines:
+def identify(path: Path) -> TimelineFile:
+    """What a file holds, by its name, or else by its number of bolometers. A blue one does not say its filter."""
+    match = _NAME.match(path.name)
+    bands = bands_named(match[1]) if match else ()
+    with FitsFile(path) as file:
+        count, length = _vector(file, 7)[0], len(_vector(file, 8))
+    bands = bands or tuple(name for name, band in BANDS.items() if prod(band.detectors) == count)
+    return TimelineFile(path, {"obs_id": match[2] if match else None}, bands, length, unsure=len(bands) > 1)
+
+
+def _read(paths: Sequence[Path], band: str | None, instrument: str | None) -> Timelines:
+    files = [identify(path) for path in distinct_files(paths)]
+    pairs = [(file.observation, name) for file in files for name in file.bands_given(band)]
+    chosen = choose_band(by_observation(pairs), band, instrument) if pairs else None
+    if unknown := [file.path.name for file in files if not file.bands]:
+        if chosen is not None:
+            warn(f"{unknown[0]} does not say its band, and is taken to be of {chosen.name} like the rest.")
+        elif bands_named(band or ""):
+            warn(f"{unknown[0]} does not say its band, so band={band} chose nothing.")
+    if chosen is not None:
+        files = [file for file in files if not file.bands or chosen.name in file.bands_given(band)]
+        warn_of_unsure_bands(files, chosen, band)
     spool, scans = Spool(), []
-    bands = {path: _band_of(path, band) for path in paths}
-    known = by_observation((_observation_of(path) or path, name) for path, name in bands.items() if name)
-    chosen = choose_band(known, band) if known else None
-    for path in paths:
-        if chosen is None or bands[path] in (chosen.name, None):
-            with FitsFile(path) as file:
-                scans.append(_scan(file, chosen, spool))
-    note(f"Took Unimap input from {', '.join(scan.meta['file'] for scan in scans)}.")
-    return Timelines(scans, meta=observations_meta(chosen, scans) if chosen else {})
-
-
-def _observation_of(path: Path) -> str | None:
-    return match[2] if (match := _NAME.match(path.name)) else None
-
-
-def _band_of(path: Path, wanted: str | None) -> str | None:
-    if not (names := bands_named(match[1]) if (match := _NAME.match(path.name)) else ()):
-        with FitsFile(path) as file:
-            count = _vector(file, 7)[0]
-        names = tuple(name for name, band in BANDS.items() if prod(band.detectors) == count)
-    # A blue file does not say whether it is of 70 or 100 um, so the user may.
-    return next((name for name in (*bands_named(wanted or ""), *names) if name in names), None)
+    for entry in files:
+        with FitsFile(entry.path) as file:
+            scans.append(_scan(file, entry.meta["obs_id"], chosen, spool))
+    note(f"Took Unimap input from {', '.join(file.path.name for file in files)}.")
+    return Timelines(scans, meta=observations_meta(chosen, files, scans) if chosen else {})
 
 
 def _vector(file: FitsFile, number: int) -> np.ndarray:
@@ -92,7 +96,7 @@ def _vector(file: FitsFile, number: int) -> np.ndarray:
     return file.image(file.hdus[number]).ravel().astype(np.int64)
 
 
-def _scan(file: FitsFile, band: Band | None, spool: Spool) -> Scan:
+def _scan(file: FitsFile, obs_id: str | None, band: Band | None, spool: Spool) -> Scan:
     index, _, leg, lengths = (_vector(file, number) for number in range(6, 10))
     for number in range(2, 6):
         if file.hdus[number].shape != (len(leg), len(index)):
@@ -109,18 +113,20 @@ def _scan(file: FitsFile, band: Band | None, spool: Spool) -> Scan:
     columns = {"index": index}
     if band is not None and band.instrument == "PACS":
         columns |= pacs_columns(index % band.detectors[0], index // band.detectors[0])
+
+    def is_bad(rows: slice) -> np.ndarray:
+        return (flags.read(rows) != 0) | (np.arange(len(leg)) >= lengths[rows, None])
+
     return Scan(
         signal,
         ra=ra,
         dec=dec,
-        flags=Rows(
-            flags.shape, bool, lambda rows: (flags.read(rows) != 0) | (np.arange(len(leg)) >= lengths[rows, None])
-        ),
+        flags=Rows(flags.shape, bool, is_bad),
         leg=np.maximum(leg, 0) if (leg > 0).any() else None,
         detectors=columns,
         unit=unit_of(file.hdus[2]) or ("MJy/sr" if from_hipe else None),
-        meta={"obs_id": _observation_of(file.path), "file": file.path.name},
+        meta={"obs_id": obs_id, "file": file.path.name},
     )
 
 
-unimap_reader = Reader("Unimap input", _recognises, _read)
+unimap_reader = Reader("Unimap input", is_unimap, _read)

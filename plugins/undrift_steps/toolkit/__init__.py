@@ -1,16 +1,28 @@
 """What steps are built from: binning a map, scanning it back, data minus sky and placing samples."""
 
+from undrift_steps.toolkit.archives import is_archive, unpacked
 from undrift_steps.toolkit.bands import (
     BANDS,
     SUBARRAY_SIDE,
     Band,
+    MissingBand,
     bands_named,
     by_observation,
     choose_band,
     pacs_columns,
 )
 from undrift_steps.toolkit.brightness import conversion_factor, pixel_area, pixel_areas
-from undrift_steps.toolkit.fits_input import FitsFile, columns_of, is_fits, metadata, primary_header, text_of, unit_of
+from undrift_steps.toolkit.combine import combine, of_band
+from undrift_steps.toolkit.fits_input import (
+    FitsFile,
+    columns_of,
+    extension_header,
+    is_fits,
+    metadata,
+    primary_header,
+    text_of,
+    unit_of,
+)
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
 from undrift_steps.toolkit.input_files import check_whole, distinct_files
@@ -33,6 +45,7 @@ __all__ = [
     "FitsFile",
     "Image",
     "Maps",
+    "MissingBand",
     "Motion",
     "Placer",
     "Residuals",
@@ -43,13 +56,16 @@ __all__ = [
     "check_whole",
     "choose_band",
     "columns_of",
+    "combine",
     "conversion_factor",
     "directions_of",
     "distinct_files",
+    "extension_header",
     "find_legs",
     "gnomonic_matrix",
     "grid_of",
     "inside",
+    "is_archive",
     "is_fits",
     "joined",
     "kernel_bytes",
@@ -57,6 +73,7 @@ __all__ = [
     "metadata",
     "nothing_left",
     "number_runs",
+    "of_band",
     "pacs_columns",
     "pixel_area",
     "pixel_areas",
@@ -68,5 +85,6 @@ __all__ = [
     "tangent_wcs",
     "text_of",
     "unit_of",
+    "unpacked",
     "with_flag",
 ]

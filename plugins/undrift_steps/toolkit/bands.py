@@ -54,36 +54,75 @@ _ALIASES = {"BLUE": ("70", "100"), "BS": ("70",), "GREEN": ("100",), "BL": ("100
 _ALIASES |= {key: (name,) for name, band in BANDS.items() for key in (name, str(band.wavelength))}
 
 
+class MissingBand(UndriftError):
+    """A reader's files lack the band that was asked for. `read` goes on if another reader's files have it."""
+
+
 def bands_named(text: str) -> tuple[str, ...]:
-    """The bands that a user or a file may mean by `text`, likeliest first."""
+    """The bands that a user or a file may mean by a word.
+
+    Parameters
+    ----------
+    text : str
+        Such as 70, 160um, green or PSW.
+
+    Returns
+    -------
+    tuple of str
+        Keys of `BANDS`, likeliest first.
+    """
     return _ALIASES.get(text.upper().removesuffix("UM").strip().lstrip("0"), ())
 
 
-def choose_band(observations: Collection[set[str]], wanted: str | None) -> Band:
-    """The one band to read, given those that each observation has.
+def choose_band(observations: Collection[set[str]], wanted: str | None, instrument: str | None = None) -> Band:
+    """The one band to read.
 
-    'shortest' takes the first by wavelength, if all the observations have it.
+    Parameters
+    ----------
+    observations : collection of set of str
+        The bands that each observation has.
+    wanted : str or None
+        The user's choice. 'shortest' takes the first by wavelength, if all the observations have it.
+    instrument : str, optional
+        Where no band is named and there are several instruments, the one to choose from.
+
+    Returns
+    -------
+    Band
     """
     present = [name for name in BANDS if any(name in bands for bands in observations)]
-    shortest = wanted is not None and wanted.lower() == "shortest"
-    if wanted is None or shortest:
-        alike = all(present[0] in bands for bands in observations) and not {"70", "100"} <= set(present)
-        if len(present) > 1 and not (shortest and alike):
-            raise UndriftError(
-                f"The input holds the bands {', '.join(present)}, and one map takes one band. Choose it with read's "
-                f"parameter 'band': --set read.band={present[0]}"
-            )
-        if len(present) > 1:
-            note(f"The input also has {' and '.join(present[1:])}. To map another: --set read.band={present[1]}")
-        return BANDS[present[0]]
-    for name in bands_named(wanted):
-        if name in present:
-            return BANDS[name]
-    raise UndriftError(f"The input has no band '{wanted}'. It holds: {', '.join(present)}.")
+    if wanted is not None and wanted.lower() != "shortest":
+        for name in bands_named(wanted):
+            if name in present:
+                return BANDS[name]
+        raise MissingBand(f"The input has no band '{wanted}'. It holds: {', '.join(present)}.")
+    options = [name for name in present if BANDS[name].instrument == instrument] or present
+    shortest = options[0]
+    shared = all(shortest in bands for bands in observations if not bands.isdisjoint(options))
+    if len(options) > 1 and (wanted is None or not shared or {"70", "100"} <= set(options)):
+        raise UndriftError(
+            f"The input holds the bands {', '.join(options)}, and one map takes one band. Choose it with "
+            f"--set read.band={shortest}"
+        )
+    if len(options) > 1:
+        note(f"The input also has {' and '.join(options[1:])}. To map another: --set read.band={options[1]}")
+    if others := [name for name in present if name not in options]:
+        recipe = BANDS[others[0]].instrument.lower()
+        note(f"The input also has {', '.join(others)}, which the recipe {recipe} maps.")
+    return BANDS[shortest]
 
 
 def by_observation(pairs: Iterable[tuple[object, str]]) -> list[set[str]]:
-    """The bands of each observation, from pairs of (observation, band)."""
+    """The bands of each observation.
+
+    Parameters
+    ----------
+    pairs : iterable of (observation, band)
+
+    Returns
+    -------
+    list of set of str
+    """
     found: dict[object, set[str]] = {}
     for observation, band in pairs:
         found.setdefault(observation, set()).add(band)

@@ -70,6 +70,29 @@ def primary_header(path: Path) -> Any:
         return fits.Header.fromfile(file)
 
 
+def extension_header(path: Path, name: str) -> Any:
+    """The header of one extension, without reading the file beyond it.
+
+    Parameters
+    ----------
+    path : Path
+        A FITS file, which may be gzipped.
+    name : str
+        The extension's name, in any letter case.
+
+    Returns
+    -------
+    astropy.io.fits.Header or None
+        None if the file has no such extension, or breaks off before it.
+    """
+    from astropy.io import fits
+
+    with _guarded(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with fits.open(path, memmap=False) as hdus:
+            return next((hdu.header for hdu in hdus if text_of(hdu.name).lower() == name.lower()), None)
+
+
 def text_of(value: Any) -> str:
     """A header or table value as text, without the '&' that HIPE leaves on some."""
     return "" if value is None else str(value).strip().removesuffix("&").strip()
@@ -159,7 +182,8 @@ class FitsFile:
 
     @staticmethod
     def _child_numbers(hdu: Any) -> list[int]:
-        return [hdu.header[f"DS_{n}"] for n in range(hdu.header.get("DSETS___", 0)) if f"DS_{n}" in hdu.header]
+        keys = [f"{stem}_{n}" for n in range(hdu.header.get("DSETS___", 0)) for stem in ("DS", "DSET")]  # new and old
+        return [hdu.header[key] for key in keys if key in hdu.header]
 
     def children(self, hdu: Any) -> list[Any]:
         """The HDUs that HIPE lists under this one."""

@@ -220,7 +220,7 @@ def real_calibration(real_data):
 
 
 def test_the_geometry_from_the_real_calibration(real_data):
-    blue, red = (detector_offsets(real_calibration(real_data), BANDS[band], 0.0, None) for band in ("70", "160"))
+    blue, red = (detector_offsets(real_calibration(real_data), BANDS[band], 0.0) for band in ("70", "160"))
     np.testing.assert_allclose(
         [blue.min(axis=(0, 1)), blue.max(axis=(0, 1))], [[-108.4, -54.7], [108.8, 56.7]], atol=0.06
     )

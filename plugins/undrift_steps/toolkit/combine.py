@@ -1,0 +1,165 @@
+"""Make one product of the timelines from several files: of one band, in one unit, with nothing twice."""
+
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from undrift import Block, Scan, Timelines, UndriftError, note, warn
+from undrift.sdk import counted, unit_text
+from undrift_steps.toolkit.bands import BANDS, MissingBand, bands_named, by_observation, choose_band
+from undrift_steps.toolkit.brightness import conversion_factor
+
+_SAME_BAND = 0.05  # the relative difference in frequency or wavelength up to which unnamed bands are one
+
+
+def of_band(parts: Sequence[Timelines], wanted: str | None, instrument: str | None) -> list[Timelines]:
+    """The timelines that are of the band which the user asks for, or that do not say theirs.
+
+    Parameters
+    ----------
+    parts : sequence of Timelines
+    wanted, instrument : str or None
+        As for `choose_band`.
+
+    Returns
+    -------
+    list of Timelines
+    """
+    bands = [_band_of(part) for part in parts]
+    present = list(dict.fromkeys(filter(None, bands)))
+    if wanted is None:
+        return list(parts)
+    if wanted.lower() != "shortest":
+        meant = bands_named(wanted) or (wanted,)
+        chosen = next((name for option in meant for name in present if name.upper() == option.upper()), None)
+        if present and chosen is None:
+            raise MissingBand(f"The input has no band '{wanted}'. It holds: {', '.join(present)}.")
+        if not present:
+            warn(f"The input does not say its band, so band={wanted} chose nothing.")
+    elif len(present) > 1 and set(present) <= set(BANDS):
+        chosen = choose_band(_bands_by_observation(parts), wanted, instrument).name
+    else:
+        return list(parts)
+    if others := [name for name in present if name != chosen]:
+        note(f"Passed over the timelines of the band {' and '.join(others)}.")
+    return [part for part, band in zip(parts, bands, strict=True) if band in (chosen, None)]
+
+
+def combine(parts: Sequence[Timelines]) -> Timelines:
+    """One product of all the parts' scans. A scan that is a copy of an earlier one is left out, with a warning.
+
+    Parameters
+    ----------
+    parts : sequence of Timelines
+        Of one band, and on one grid or none.
+
+    Returns
+    -------
+    Timelines
+        In the unit of the first part.
+    """
+    first = parts[0]
+    _require_one_band(parts)
+    if len(parts) == 1:
+        return _without_copies(first)
+    if any(part.grid != first.grid for part in parts):
+        raise UndriftError("The input's timelines have their pixels on different grids, so they cannot be combined.")
+    scans = [scan for part in parts for scan in _in_unit_of(first, part).scans]
+    history: list[dict[str, Any]] = []
+    for part in parts:
+        history += [entry for entry in part.history if entry not in history]
+    return _without_copies(first.replace(scans=scans, meta=_joint_meta(parts), drifts=(), history=tuple(history)))
+
+
+def _band_of(part: Timelines | Scan) -> str | None:
+    if part.meta.get("band") is None:
+        return None
+    band = str(part.meta["band"])
+    return names[0] if len(names := bands_named(band)) == 1 else band
+
+
+def _bands_by_observation(parts: Sequence[Timelines]) -> list[set[str]]:
+    pairs = []
+    for part in parts:
+        if band := _band_of(part):
+            pairs += [(observation, band) for observation in part.meta.get("obs_ids") or [id(part)]]
+    return by_observation(pairs)
+
+
+def _require_one_band(parts: Sequence[Timelines]) -> None:
+    bands = {_band_of(part) for part in parts}
+    of_scans = {_band_of(scan) for part in parts for scan in part.scans}
+    named = sorted(filter(None, bands if len(of_scans - {None}) < 2 else of_scans))
+    if len(named) > 1:
+        raise UndriftError(
+            f"The input mixes the bands {' and '.join(named)}. One map takes one band: choose it with "
+            f"--set read.band={named[0]}"
+        )
+    for key, unit in (("frequency", "Hz"), ("wavelength", "um")):
+        values = [part.meta[key] for part in parts if isinstance(part.meta.get(key), int | float)]
+        if values and max(values) > (1 + _SAME_BAND) * min(values):
+            raise UndriftError(f"The input mixes {min(values):g} and {max(values):g} {unit}. One map takes one band.")
+    if named and None in bands:
+        warn(f"Part of the input does not say its band, and is taken to be of {named[0]} like the rest.")
+
+
+def _in_unit_of(first: Timelines, part: Timelines) -> Timelines:
+    if part.unit == first.unit:
+        return part
+    if None in (part.unit, first.unit):
+        known = unit_text(part.unit or first.unit)
+        raise UndriftError(f"Part of the input is in {known} and part has no unit, so they cannot be combined.")
+    factor = conversion_factor(part.unit, first.unit, (first.meta | part.meta).get("beam_area"), None)
+    note(f"Converted timelines from {unit_text(part.unit)} to {unit_text(first.unit)}.")
+    return part.scale(factor, unit=first.unit)
+
+
+def _joint_meta(parts: Sequence[Timelines]) -> dict[str, Any]:
+    meta: dict[str, Any] = {}
+    for part in parts:
+        meta = part.meta | meta
+    if ids := [obs_id for part in parts for obs_id in part.meta.get("obs_ids", [])]:
+        meta["obs_ids"] = list(dict.fromkeys(ids))
+    for key, extreme in (("date_obs", min), ("date_end", max)):
+        if dates := [part.meta[key] for part in parts if isinstance(part.meta.get(key), str)]:
+            meta[key] = extreme(dates)
+    return meta
+
+
+def _without_copies(data: Timelines) -> Timelines:
+    """The timelines less each scan that has the very samples of an earlier one, whichever files they came from."""
+    outlines = [_outline(scan) for scan in data.scans]
+    alike = Counter(outlines)
+    if max(alike.values()) == 1:
+        return data
+
+    def checksums(block: Block) -> list[int]:
+        if alike[outlines[block.index]] == 1:
+            return []
+        names = [name for name in ("signal", "ra", "dec", "pixel") if getattr(block.scan, name) is not None]
+        arrays = [block.fetch(name) for name in names]
+        return [_checksum(*(array[row] for array in arrays)) for row in range(block.shape[0])]
+
+    distinct: dict[tuple[Any, ...], Scan] = {}
+    for scan, outline, blocks in zip(data.scans, outlines, data.collect(checksums), strict=True):
+        distinct.setdefault((outline, *(checksum for block in blocks for checksum in block)), scan)
+    if copies := len(data.scans) - len(distinct):
+        warn(f"The input holds the same data twice: {counted(copies, 'scan')} left out, so that each counts once.")
+        return data.replace(scans=list(distinct.values()), drifts=())
+    return data
+
+
+def _outline(scan: Scan) -> tuple[tuple[int, int], int]:
+    """What copies of a scan share, short of going over their samples."""
+    track = () if scan.boresight is None else (scan.boresight.ra, scan.boresight.dec)
+    return scan.shape, _checksum(scan.time, *track)
+
+
+def _checksum(*arrays: np.ndarray) -> int:
+    checksum = 0
+    for array in arrays:
+        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum
