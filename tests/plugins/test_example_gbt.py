@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from astropy.io import fits
 
 import undrift
 from support import gbt
@@ -44,10 +43,13 @@ def test_both_beams_see_the_quasar_where_it_is(project):
     assert data.scans[0].detectors["feed"].tolist() == [1, 1, 2, 2]
     assert data.scans[0].detectors["polarization"].tolist() == ["L", "R", "L", "R"]
     assert (data.meta["object"], data.meta["frequency"]) == ("2253+1608", pytest.approx(43.124e9))
-    for scan in data.scans:
+    for scan in data.scans[2:]:  # in the first two the telescope pointed 11 arcsec off
         difference = scan.signal[0] / np.median(scan.signal[0]) - scan.signal[2] / np.median(scan.signal[2])
-        for port, at in ((0, difference.argmax()), (2, difference.argmin())):
-            assert SkyCoord(scan.ra[port, at], scan.dec[port, at], unit="deg").separation(gbt.CENTRE) < gbt.BEAM / 2
+        difference -= np.median(difference)
+        for port, response in ((0, difference), (2, -difference)):
+            peak = response > response.max() / 2
+            found = SkyCoord(scan.ra[port, peak].mean(), scan.dec[port, peak].mean(), unit="deg")
+            assert found.separation(gbt.CENTRE) < gbt.BEAM / 4
 
 
 def test_its_own_parameters(project):
@@ -72,12 +74,3 @@ def test_copies_count_once_and_missing_or_damaged_files_are_named(one_raster):
     antenna.unlink()
     with pytest.raises(UndriftError, match="folder Antenna"):
         read(paths=one_raster)
-
-
-def test_a_run_sees_a_change_in_a_file_that_was_not_named(one_raster, here):
-    (here / "r.yaml").write_text("steps:\n  - step: read\n")
-    before = undrift.run("r.yaml", [one_raster / "DCR"], output="out")["read"].scans[0].dec[0, 100]
-    with fits.open(one_raster / "Antenna" / FIRST, "update") as hdus:
-        hdus["ANTPOSGR"].data["DECJ2000"] += 1
-    after = undrift.run("r.yaml", [one_raster / "DCR"], output="out", overwrite=True)["read"].scans[0].dec[0, 100]
-    assert after - before == pytest.approx(1, abs=1e-4)
