@@ -15,6 +15,7 @@ from undrift_steps.drift.offsets import remove_offsets
 from undrift_steps.drift.sls import sls_direct, sls_iterative, subtract_baseline
 from undrift_steps.editing.averaging import average
 from undrift_steps.editing.differences import removed_map, removed_timelines
+from undrift_steps.editing.merging import merge
 from undrift_steps.editing.selection import flag, select
 from undrift_steps.files.fits_output import write_fits
 from undrift_steps.files.own_files import own_reader as _own
@@ -50,6 +51,7 @@ __all__ = [
     "gridded_map",
     "half_difference",
     "mask_sources",
+    "merge",
     "naive_map",
     "project",
     "project_onto_drift",

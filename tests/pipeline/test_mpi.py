@@ -96,3 +96,29 @@ def test_a_failure_on_one_rank_ends_all_with_one_message(rank, toy):
 
 def test_a_wrong_recipe_is_told_once(toy):
     assert on_ranks(2, "toy.yaml", "ones.txt", "--set", "scale.facter=1", status=2).count("Did you mean") == 1
+
+
+def test_the_everyday_steps(here):
+    dish = {"step": "simulate", "instrument": "dish", "size": 150}
+    steps = [
+        dish,
+        {"step": "select", "detectors": "1-3", "legs": "2-6"},
+        {"step": "project", "as": "one"},
+        dish | {"as": "more", "seed": 1, "centre": [83.81, -5.4]},
+        {"step": "select", "as": "last_scan", "scans": 1},
+        {"step": "project", "as": "other"},
+        {"step": "merge", "from": ["one", "other"]},
+        {"step": "flag", "detectors": 0, "times": [0, 9], "also": [{"scans": 0, "legs": 3}]},
+        {"step": "average"},
+        {"step": "remove_offsets"},
+        {"step": "removed_timelines", "from": ["average", "remove_offsets"]},
+        {"step": "removed_timelines", "as": "left", "from": ["average", "removed_timelines"]},
+        {"step": "gridded_map"},
+        {"step": "write_fits"},
+    ]
+    write("edit.yaml", yaml.safe_dump({"steps": steps}))
+    cli("run", "edit.yaml", "-o", "one")
+    on_ranks(3, "edit.yaml", "-o", "many")
+    one, many = load("one/map.fits"), load("many/map.fits")
+    for layer in ("image", "error", "coverage"):
+        np.testing.assert_allclose(getattr(many, layer), getattr(one, layer), rtol=1e-6, atol=1e-9)

@@ -38,7 +38,9 @@ def _expanded(value: Any) -> Any:
 
 
 def _as_ranges(value: Any) -> Any:
-    """One range of times may stand for a list of one."""
+    """A list of ranges of time, also from one range, and from text such as '120-135,200-210'."""
+    if isinstance(value, str):
+        return [re.split(r"(?<![eE])-", part) for part in value.split(",")] if "-" in value else [value.split(",")]
     if isinstance(value, np.ndarray) and not hasattr(value, "unit"):
         value = value.tolist()
     is_one = isinstance(value, list | tuple) and value and not any(isinstance(item, list | tuple) for item in value)
@@ -61,8 +63,11 @@ Detectors = Annotated[
     Field(description="Numbers from 0; names; or values of detector columns, such as {subarray: [2, 3]}."),
 ]
 Times = Annotated[
-    Annotated[list[tuple[Duration, Duration]], BeforeValidator(_as_ranges), WithJsonSchema({"type": "array"})] | None,
-    Field(description="[start, stop] in seconds from the start of each scan, both included; or a list of such."),
+    Annotated[
+        list[tuple[Duration, Duration]], BeforeValidator(_as_ranges), WithJsonSchema({"type": ["array", "string"]})
+    ]
+    | None,
+    Field(description="Seconds from the start of each scan: 120-135, [120, 135] or a list of such."),
 ]
 
 

@@ -16,6 +16,8 @@ from undrift_steps.toolkit import Circle, Drift, inside, with_flag
 
 def _as_circles(value: Any) -> Any:
     """One circle may stand for a list of one."""
+    if isinstance(value, str):
+        value = value.split(",")
     if isinstance(value, list | tuple) and any(isinstance(item, list | tuple | dict | Circle) for item in value):
         return value
     return [value] if value else value

@@ -13,6 +13,7 @@ from undrift import Flag, Grid, Scan, Timelines, UndriftError, UndriftWarning, l
 from undrift_steps import (
     average,
     flag,
+    merge,
     naive_map,
     project,
     removed_map,
@@ -34,7 +35,12 @@ def some(values):
     return st.none() | st.lists(st.sampled_from(values), min_size=1, unique=True)
 
 
-@given(some([0, 1]), some([0, 1, 2]), some([1, 2]), st.sampled_from([None, [0, 100], [[10, 30], [150, "9 min"]]]))
+@given(
+    some([0, 1]),
+    some([0, 1, 2]),
+    some([1, 2]),
+    st.sampled_from([None, [0, 100], [[10, 30], [150, "9 min"]], "10-30,150-540"]),
+)
 def test_select_keeps_what_flag_flags(scans, detectors, legs, times):
     data = ragged(bad=0, weights="sample")
     choice = {"scans": scans, "detectors": detectors, "legs": legs, "times": times}
@@ -116,6 +122,33 @@ def test_a_shipped_recipe_drops_a_leg_from_the_command_line(observed, here):
     dropped = 8 * np.isin(observed.scans[1].leg, [2, 3]).sum()
     assert load("out/map.fits").coverage.sum() == observed.size - dropped
     assert flag(observed).scans is observed.scans
+
+
+def test_sets_on_different_grids_merge_with_each_sample_in_its_place(observed):
+    other = simulate(size=120, detectors=8, legs=4, centre=[83.84, -5.38], seed=1)
+    other = project(other, pixel_size=5, frame="galactic").scale(1e6, unit="Jy/sr")
+    merged = merge(observed, other)
+    for scan, original in zip(merged.scans, [*observed.scans, *other.scans], strict=True):
+        x, y = merged.grid.wcs.world_to_pixel_values(*original.boresight.coordinates())
+        np.testing.assert_array_equal(scan.pixel, np.round(y) * merged.grid.shape[1] + np.round(x))
+    assert naive_map(merged).coverage.sum() == observed.size + other.size
+    np.testing.assert_allclose(merged.scans[-1].signal, other.scans[-1].signal / 1e6, rtol=1e-6)
+    assert [entry["step"] for entry in merged.history].count("simulate") == 2
+
+
+def test_what_does_not_belong_together_is_not_merged_silently(observed):
+    def another(**settings):
+        return simulate(size=120, detectors=8, legs=4, seed=1, **settings)
+
+    with pytest.raises(UndriftError, match="same scan twice"):
+        merge(observed, observed)
+    with pytest.raises(UndriftError, match="far apart"):
+        merge(observed, project(another(centre=[260, 5])))
+    with pytest.raises(UndriftError, match="bands"):
+        merge(observed, another(instrument="pacs_blue"))
+    with pytest.warns(UndriftWarning, match="zero level"):
+        merge(observed, sls_direct(project(another())))
+    assert merge(observed, another()).grid is None
 
 
 def channels(**arguments):
