@@ -9,7 +9,7 @@ from functools import partial, update_wrapper
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
 from undrift import docstrings
-from undrift.errors import UsageError, suggest
+from undrift.errors import UsageError, counted, suggest
 from undrift.history import recording
 from undrift.parallel.workspace import Sizes, workspace
 from undrift.parameters import FileRole
@@ -105,7 +105,7 @@ class Step(Generic[P, R]):
         given = dict(keywords)
         products = [*args, *(given.pop(wanted.name, None) for wanted in self.inputs[len(args) :])]
         if len(products) > len(self.inputs):
-            raise UsageError(f"{self.name} takes {len(self.inputs)} product(s). Pass its parameters by name.")
+            raise UsageError(f"{self.name} takes {counted(len(self.inputs), 'product')}. Pass its parameters by name.")
         for wanted, product in zip(self.inputs, products, strict=True):
             if not isinstance(product, wanted.kinds) and (wanted.required or product is not None):
                 raise UsageError(

@@ -9,7 +9,7 @@ from astropy import units
 import undrift
 from support.problems import flat
 from undrift import Flag, Grid, Scan, SkyMap, Timelines, UndriftError, UndriftWarning
-from undrift_steps import convert_map, naive_map, project, read, simulate
+from undrift_steps import convert_map, naive_map, project, read, simulate, sls_direct
 
 SHAPE = (3, 40)
 WEIGHTS = {
@@ -61,6 +61,13 @@ def test_a_change_of_unit_converts_weights_and_noise(join, here):
     assert scan.meta["common_noise"] == pytest.approx({"white": 2e-3, "knee": 3})
     np.testing.assert_allclose(scan.meta["noise_spectrum"]["power"], 1e-6)
     assert milli.scans[0].meta["common_noise"]["white"] == 2
+
+
+def test_fitted_drifts_change_their_unit_with_the_signal():
+    data = small(weights=[1.0, 2, 3])
+    before, after = sls_direct(data.scale(1000)).drifts[0], sls_direct(data).scale(1000).drifts[0]
+    for name in ("coefficients", "map_before", "noise"):
+        np.testing.assert_allclose(getattr(after, name), getattr(before, name), rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize("factor", [0, np.nan, [1, 2], [[1, 2]], 2 * units.Jy])

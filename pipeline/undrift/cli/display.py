@@ -1,5 +1,6 @@
 """What the command line shows: progress, tables and the closing summary."""
 
+import errno
 import re
 import threading
 import time
@@ -21,9 +22,14 @@ _PIPE_WIDTH = 200  # characters
 _UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")  # click ends quietly on it, as `undrift ... | head` needs
+
+
 def console(stderr: bool = False) -> Console:
     """A console that prints text as it is, and does not fold it for a file or a pipe."""
-    shown = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    shown = _Console(stderr=stderr, markup=False, highlight=False, emoji=False)
     if not shown.is_terminal:
         shown.width = _PIPE_WIDTH
     return shown

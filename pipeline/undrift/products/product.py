@@ -16,11 +16,17 @@ class Product:
     """What steps take and return. Make a new kind as a frozen dataclass with a `kind` name.
 
     Its fields may hold arrays, numbers, text, None, other products, and lists and dicts of those.
+
+    Attributes
+    ----------
+    kind : str
+        The name that it is stored under.
+    history : tuple of dict
+        An entry for each step that led here: its name, parameters, notes and warnings.
     """
 
     kind: ClassVar[str]
     history: tuple[dict[str, Any], ...] = ()
-    """An entry for each step that led here: its name, parameters, notes and warnings."""
 
     @property
     def verdict(self) -> Verdict | None:

@@ -117,7 +117,8 @@ class Timelines(Product):
         -----
         Weights are divided by the square of the factor; scans without weights get none. A step that keeps a level of
         its own in a detector column or in a scan's metadata names it, with its power of the signal's unit, in that
-        scan's ``meta["signal_powers"]``. `drifts` stay as they were fitted.
+        scan's ``meta["signal_powers"]``. If all detectors get one factor, each of the `drifts` that has a method
+        ``scale(factor)`` is scaled too.
         """
         factors = factors_for(self.scans, factor)
         scaled = self
@@ -125,7 +126,11 @@ class Timelines(Product):
             scaled = self.rewrite(lambda block: scaled_samples(block, factors[block.index]), "scaling")
         scans = [with_scaled_noise(scan, values) for scan, values in zip(scaled.scans, factors, strict=True)]
         unit = self.unit if unit is None else parse_unit(unit)
-        return scaled._with(scans=tuple(scan._with(unit=unit) for scan in scans), unit=unit)
+        distinct = np.unique(np.concatenate(factors))
+        drifts = self.drifts
+        if len(distinct) == 1 and distinct[0] != 1:
+            drifts = tuple(fit.scale(float(distinct[0])) if hasattr(fit, "scale") else fit for fit in drifts)
+        return scaled._with(scans=tuple(scan._with(unit=unit) for scan in scans), unit=unit, drifts=drifts)
 
     def map_signal(self, function: Callable[[np.ndarray], Any]) -> Self:
         """Timelines whose signal is `function(signal)`, called on copies of blocks of whole timelines, in turn.

@@ -1,17 +1,16 @@
 """Keep some of the data, or flag some."""
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from undrift import Block, Flag, Scan, Timelines, UndriftError, note, step, warn, workspace
+from undrift import Block, Flag, Timelines, UndriftError, note, step, warn, workspace
 from undrift.sdk import counted
 from undrift_steps.editing.choices import Choice, Detectors, Legs, Scans, Times, parts_of
 from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.gnomonic import unit_vectors
-from undrift_steps.toolkit import Circle, Drift, inside, with_flag
+from undrift_steps.toolkit import Circle, inside, with_flag
 
 
 def _as_circles(value: Any) -> Any:
@@ -30,22 +29,18 @@ def select(
     """Keep only some scans, detectors, legs and times: the samples that meet every condition given.
 
     The rest is dropped, so later steps have less to do. Scans and detectors are then numbered anew from 0, and legs
-    keep their numbers. To leave a few out instead, use flag.
+    keep their numbers. Drifts that were fitted stay subtracted, but their record in `drifts` is dropped. To leave a
+    few samples out instead, use flag.
     """
     parts = parts_of(data, Choice(scans=scans, detectors=detectors, legs=legs, times=times))
     if not parts:
         raise UndriftError("No sample meets all the conditions given to select.")
-    kept = renumbered(data, [data.scans[index].take(part.detectors, part.samples) for index, part in parts.items()])
+    taken = [data.scans[index].take(part.detectors, part.samples) for index, part in parts.items()]
+    kept = data.replace(scans=taken, drifts=())
     if kept.size == data.size:
         return data
     note(f"Kept {kept.size:,} of {counted(data.size, 'sample')}, in {counted(len(parts), 'scan')}.")
     return kept
-
-
-def renumbered(data: Timelines, scans: list[Scan]) -> Timelines:
-    """The timelines with other scans or detectors. The fits lose their examples, which go by the old numbers."""
-    drifts = tuple(replace(fit, examples=[]) if isinstance(fit, Drift) else fit for fit in data.drifts)
-    return data.replace(scans=scans, drifts=drifts)
 
 
 @step

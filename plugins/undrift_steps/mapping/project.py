@@ -18,7 +18,7 @@ from undrift import (
     warn,
     workspace,
 )
-from undrift.sdk import BAD, size_text
+from undrift.sdk import BAD, counted, size_text
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
 from undrift_steps.toolkit import (
     Placer,
@@ -83,7 +83,7 @@ def project(
     if outside == data.size:
         raise UndriftError(f"No sample falls on the grid of {like}. Is it the same field?")
     if strays:
-        warn(f"{strays:,} stray position(s), far from the rest of their scan, were flagged. Check the pointing.")
+        warn(f"Flagged {counted(strays, 'stray position')}, far from the rest of the scan. Check the pointing.")
     if like is not None and outside:
         note(f"{outside / data.size:.1%} of the samples fall outside the grid of {like.name}.")
     note(grid=f"{grid.shape[0]} x {grid.shape[1]}")

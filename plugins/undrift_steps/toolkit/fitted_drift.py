@@ -1,6 +1,6 @@
 """The fitted drift."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,13 @@ class Drift(Product):
     """The naive map of the timelines that were fitted."""
     examples: list[dict[str, Any]] = field(default_factory=list)
     """A few timelines, thinned: their scan, detector, time, signal and fitted drift."""
+
+    def scale(self, factor: float) -> "Drift":
+        """The fit of timelines that are `factor` times as large. `Timelines.scale` calls it."""
+        in_signal_unit = {name: getattr(self, name, None) for name in ("coefficients", "map_before", "noise_maps")}
+        changes = {name: values * factor for name, values in in_signal_unit.items() if values is not None}
+        examples = [each | {name: each[name] * factor for name in ("signal", "drift")} for each in self.examples]
+        return replace(self, examples=examples, **changes)
 
     def __repr__(self) -> str:
         status = f"{'converged' if self.converged else 'not converged'} in {self.iterations} iterations"
