@@ -35,7 +35,7 @@ def variants(settings: Sequence[str], sweeps: Sequence[str]) -> list[Variant]:
             raise UsageError(f"--each {sweep}: a value is empty.")
     parameters = [target.partition(".")[2] for target in swept]
     labels = parameters if len(set(parameters)) == len(parameters) else list(swept)
-    found = []
+    found: list[Variant] = []
     for values in itertools.product(*swept.values()):
         folder = "_".join(f"{_safe(label)}-{_safe(value)}" for label, value in zip(labels, values, strict=True))
         if any(folder.lower() == other.folder.lower() for other in found):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
-from undrift import Duration, OneOrMore, Scan, Timelines, UndriftError
+from undrift import Duration, Scan, Timelines, UndriftError
 from undrift.sdk import suggest
 
 _NUMBERS = re.compile(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?")
@@ -18,10 +18,12 @@ _MOST_LISTED = 12  # values in a message
 
 def _expanded(value: Any) -> Any:
     """A list, from one item or from text such as '3,7-9'. Items that are not numbers stay as they are."""
+    if isinstance(value, dict):
+        return {column: np.atleast_1d(values).tolist() for column, values in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if value is None or isinstance(value, dict):
-        return value
+    if value is None:
+        return None
     items: list[Any] = []
     for item in value if isinstance(value, list | tuple | range | set) else [value]:
         if isinstance(item, bool | np.bool_):
@@ -55,7 +57,7 @@ Legs = Annotated[
 ]
 Detectors = Annotated[
     Annotated[
-        list[int | str] | dict[str, Annotated[list[Any], OneOrMore()]],
+        list[int | str] | dict[str, list[Any]],
         BeforeValidator(_expanded),
         WithJsonSchema({"type": ["integer", "string", "array", "object"]}),
     ]

@@ -83,6 +83,8 @@ def test_a_selection_keeps_its_pointing(observed):
 def test_detectors_go_by_name_too():
     data = Timelines(Scan(np.ones((3, 2)), detectors={"name": ["PSWA1", "PSWA2", "PSWB1"]}))
     assert flag(data, detectors="pswb1, 0").scans[0].flags[:, 0].tolist() == [1, 0, 1]
+    assert select(ragged(), scans=np.int64(0), detectors={"subarray": np.int64(1)}).scans[0].shape[0] == 2
+    assert select(ragged(), detectors=list(np.arange(2)), legs=np.array([1])).size == 2 * (60 + 431)
 
 
 @pytest.mark.parametrize(
