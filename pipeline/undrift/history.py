@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import pydantic
@@ -96,6 +97,22 @@ def note(message: str = "", **status: Any) -> None:
         if entry["status"].get("converged") is False:
             status.pop("converged", None)  # a later solve of the same step does not make up for one that fell short
         entry["status"] |= json.loads(to_json(status))
+
+
+def also_reads(path: str | Path) -> None:
+    """From a step: say that its result depends on a file that none of its parameters names.
+
+    A run computes the step again when that file changes, appears or goes.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file or a folder. It need not exist.
+    """
+    if (entry := _entry.get()) is not None:
+        name = str(Path(path).absolute())
+        if name not in entry.setdefault("also_read", []):
+            entry["also_read"].append(name)
 
 
 def to_json(value: Any) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 from undrift.plugins import product_kind
 from undrift.products import fits_maps
 from undrift.products.skymap import SkyMap
-from undrift.storage.store import ArrayLocations, read_product
+from undrift.storage.locations import ArrayLocations
+from undrift.storage.store import read_product
 
 
 def load(path: str | Path, locations: ArrayLocations | None = None) -> Any:

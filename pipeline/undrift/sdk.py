@@ -3,14 +3,15 @@
 from undrift.docstrings import documented
 from undrift.errors import counted, size_text, suggest
 from undrift.files import decode_text, files_in
-from undrift.history import supersede, versions_of
+from undrift.history import also_reads, supersede, versions_of
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, Sizes
 from undrift.plugins import offered, plugins, readers
 from undrift.products.flags import BAD
 from undrift.products.units import parse_unit, unit_text
 from undrift.recipes.yaml_text import dump, parse
 from undrift.running.outcome import name_of, outcomes, warnings_of
-from undrift.storage.rows import RawFile, ReadRows, allocate
+from undrift.storage.raw import RawFile, ReadRows
+from undrift.storage.rows import allocate
 from undrift.storage.store import open_hdf5
 from undrift.verdict import verdict_of
 
@@ -21,6 +22,7 @@ __all__ = [
     "ReadRows",
     "Sizes",
     "allocate",
+    "also_reads",
     "counted",
     "decode_text",
     "documented",

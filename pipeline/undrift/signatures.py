@@ -126,6 +126,8 @@ def _type_text(schema: dict[str, Any]) -> str:
         return ", ".join(map(str, schema.get("enum") or [schema["const"]]))
     if schema.get("type") == "array":
         return f"list of {_type_text(schema['items'])}" if "items" in schema else "list"
+    if isinstance(schema.get("type"), list) and "unit" not in schema:
+        return " or ".join(_type_text(schema | {"type": each}) for each in schema["type"] if each != "null")
     kind = schema.get("unit") or schema.get("format") or ("mapping" if "$ref" in schema else schema.get("type", "any"))
     limits = [f"{sign} {schema[key]:g}" for key, sign in _LIMITS.items() if key in schema]
     return " ".join([_TYPE_WORDS.get(kind, kind), *limits])

@@ -1,24 +1,28 @@
 """Steps: typed functions whose parameters are checked, and whose products carry a history."""
 
 import inspect
+import time
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, update_wrapper
+from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar, overload
 
 from undrift import docstrings
 from undrift.errors import UsageError, counted, suggest
 from undrift.history import recording
 from undrift.parallel.workspace import Sizes, workspace
-from undrift.parameters import FileRole
+from undrift.parameters import FileRole, map_paths
 from undrift.products.product import Product
 from undrift.signatures import Parameters
 
 P = ParamSpec("P")
 R = TypeVar("R")
 MemoryNeed = Callable[[Sizes, Mapping[str, Any]], float]
+LOADED_AT: dict[str, float] = {}
+"""When each package that has steps was imported. Its files are not its code if they have changed since."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Input:
 
 
 class Step(Generic[P, R]):
-    __doc__ = docstrings.Generated(  # type: ignore[assignment]
+    __doc__ = docstrings.Generated(
         "A function that a recipe can run. Made by `@undrift.step`.", lambda step: step.docstring()
     )
 
@@ -43,6 +47,7 @@ class Step(Generic[P, R]):
         passes_on_to: Callable[[], Iterable[Any]] = tuple,
     ) -> None:
         update_wrapper(self, function, assigned=("__module__", "__name__", "__qualname__", "__annotations__"))
+        LOADED_AT.setdefault(function.__module__.partition(".")[0], time.time())
         self.function = function
         self.name = function.__name__
         self.memory = [memory] if callable(memory) else list(memory)
@@ -126,14 +131,14 @@ class Step(Generic[P, R]):
             history += [past for past in getattr(product, "history", ()) if past not in history]
         return result._with(history=(*history, entry)), entry
 
-    def files(self, name: str) -> FileRole | None:
-        """Whether the parameter names files, and if so whether the step reads or writes them."""
-        hints = [self.hint(name)]
-        for hint in hints:
-            if isinstance(hint, FileRole):
-                return hint
-            hints += typing.get_args(hint)
-        return None
+    def map_paths(self, parameters: Mapping[str, Any], change: Callable[[Path, FileRole], Any]) -> dict[str, Any]:
+        """The parameters with `change(path, role)` in place of each path that the step reads or writes."""
+        return {name: map_paths(value, [self.hint(name)], change) for name, value in parameters.items()}
+
+    def convert(self, name: str, value: Any) -> Any:
+        """The value of one parameter, whatever is wrong with the others; None if it is wrong itself."""
+        owner = next(each for each in (self.declared, *self.passed_on()) if name in each.declared)
+        return owner.only([name]).check({name: value})[0].get(name)
 
     def docstring(self) -> str:
         """The function's docstring, with sections for its parameters and its result."""

@@ -12,7 +12,7 @@ from support.commands import cli
 from support.problems import flat
 from support.simulated import observe
 from undrift.parallel.workspace import LIBRARY_BYTES
-from undrift.storage.rows import RawFile
+from undrift.storage.raw import RawFile
 from undrift_steps import read_table, simulate, sls_direct
 from undrift_steps.drift import normal_matrix
 from undrift_steps.drift.operators import Operators

@@ -171,7 +171,7 @@ def test_clean_drops_stale_and_intermediate_products_and_no_file_of_the_users():
     run(overwrite=True)
     mine = [write(name, "mine") for name in ("out/steps/02-scale-mine.h5", "out/notes.txt", replaced)]
     assert "Dropped 1 product," in cli("clean", "out")
-    assert "Dropped 1 products" in cli("clean", "out", "--intermediate")
+    assert "Dropped 1 product," in cli("clean", "out", "--intermediate")
     assert all(path.read_text() == "mine" for path in mine)
     assert run() == []
     assert run({"total.label": "="}, overwrite=True) == ["total"]
@@ -208,5 +208,6 @@ def test_an_output_that_cannot_be_written_is_found_before_computing(options, mes
 def test_a_disk_that_is_too_small_is_refused_with_the_size(monkeypatch):
     usage = shutil.disk_usage(".")
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=100_000))
-    assert "needs about 160 kB of disk" in cli(*COMMAND, status=1)
+    assert "needs about 160 kB of disk" in cli(*COMMAND, "--keep", "all", status=1)
+    assert "needs about 144 kB of disk" in cli(*COMMAND, status=1)
     assert not list(Path("out").glob("steps/*"))

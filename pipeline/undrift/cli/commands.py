@@ -46,6 +46,20 @@ def main() -> None:
 @_SET
 @_EACH
 @click.option("--overwrite", is_flag=True, help="Replace a different result in DIR.")
+@click.option(
+    "--recompute",
+    multiple=True,
+    is_flag=False,
+    flag_value="",
+    metavar="[NAME]",
+    help="Compute the step NAME and what follows from it again, or with no NAME every step.",
+)
+@click.option(
+    "--keep",
+    type=click.Choice(["auto", "all", "checkpoints"]),
+    default="auto",
+    help="Keep every step's timelines, or just enough to resume from.  [default: all, unless the disk is short]",
+)
 @click.option("--memory", metavar="SIZE", help="Most memory for each process, like 2GB.  [default: half the machine's]")
 @click.option("--threads", type=click.IntRange(1), metavar="N", help="Threads for each process.  [default: all cores]")
 @click.option("--mpi", is_flag=True, help="Share the timelines among the ranks of mpiexec.")

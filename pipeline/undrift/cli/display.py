@@ -95,6 +95,7 @@ class Watcher:
     def __init__(self) -> None:
         self.console = console(stderr=True)
         self.step = ""
+        self.announced = ("", "")
         self.last_line = time.monotonic()
         columns = (
             TextColumn("{task.description}", markup=False),
@@ -111,6 +112,14 @@ class Watcher:
         self.bars.reset(self.whole, description=name)
         if not self.console.is_terminal:
             say(f"running {name}", stderr=True)
+
+    def announce(self, message: str) -> None:
+        """Show a message once in each step: beside its name on a terminal, and as a line in a log."""
+        if self.announced != (self.step, message):
+            self.announced = (self.step, message)
+            self.bars.update(self.whole, description=f"{self.step}: {message}")
+            if not self.console.is_terminal:
+                say(f"  {message}", stderr=True)
 
     @contextmanager
     def progress(self, label: str, total: float | None) -> Iterator[Callable[[float], None]]:

@@ -12,9 +12,10 @@ from undrift.cli.failure import INTERRUPTED, reported
 from undrift.cli.settings import variants
 from undrift.errors import UndriftWarning, UsageError
 from undrift.parallel.comm import Comm
-from undrift.parallel.workspace import Workspace, default_threads, parse_memory
+from undrift.parallel.machine import default_memory, default_threads
+from undrift.parallel.workspace import Workspace, parse_memory
 from undrift.recipes.recipe import Recipe
-from undrift.running.runner import Run, default_memory
+from undrift.running.runner import Run
 
 
 def run_command(recipe: str, inputs: Sequence[Path], output: Path, options: dict[str, Any]) -> None:
@@ -54,11 +55,13 @@ def _run(recipe: Recipe, folder: Path, space: Workspace, memory: int, options: d
         recipe.plugins = recipe.plugins.copy()
         recipe.plugins.manager.register(watcher)
         space.progress = watcher.progress
+        space.announce = watcher.announce
     warnings.simplefilter("ignore", UndriftWarning)  # the summary has them
     job = Run(recipe, folder)
+    recompute = True if "" in options["recompute"] else options["recompute"]
     try:
         with watcher.bars if speaks else nullcontext():
-            job.execute(options["overwrite"], memory, None)
+            job.execute(options["overwrite"], memory, None, recompute=recompute, keep=options["keep"])
     finally:
         if speaks and job.entries:
             show_entries(job.entries.values())

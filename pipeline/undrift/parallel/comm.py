@@ -24,7 +24,7 @@ class RankFailure(UndriftError):
 class Comm:
     """Collective operations. Every rank must call them in the same order.
 
-    Each begins with a roll call, which a rank that has failed answers through `fail`. The others then raise
+    Each begins with a small allreduce, which a rank that has failed joins through `fail`. The others then raise
     `RankFailure` instead of waiting for it.
     """
 
@@ -40,15 +40,19 @@ class Comm:
 
     def allgather(self, value: T) -> list[T]:
         """The value of every rank, on every rank."""
-        answers = self._roll_call(None, value)
+        answers = self._exchange(None, value)
         for rank, (reason, _) in enumerate(answers):
             if reason is not None:
                 raise RankFailure(rank, reason)
         return [value for _, value in answers]
 
+    def barrier(self) -> None:
+        """Wait until every rank has come this far."""
+        self.allgather(None)
+
     def fail(self, reason: object) -> bool:
         """Release the other ranks after an error here. True on the one rank that should report it."""
-        answers = self._roll_call(reason, None)
+        answers = self._exchange(reason, None)
         return self.rank == next(rank for rank, (failed, _) in enumerate(answers) if failed is not None)
 
     def on_root(self, action: Callable[[], T]) -> T:
@@ -60,28 +64,28 @@ class Comm:
         if self.size > 1:
             from mpi4py import MPI
 
-            self.allgather(None)
+            self.barrier()
             _wait(self._communicator.Iallreduce(MPI.IN_PLACE, array, getattr(MPI, how.upper())))
         return array
 
-    def _roll_call(self, reason: object, value: Any) -> list[tuple[object, Any]]:
+    def _exchange(self, reason: object, value: Any) -> list[tuple[object, Any]]:
         if self.size == 1:
             return [(reason, value)]
         from mpi4py import MPI
 
-        news = np.array([reason is not None or value is not None])
-        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, news, MPI.LOR), patient=True)
-        return self._communicator.allgather((reason, value)) if news[0] else [(None, None)] * self.size
+        has_data = np.array([reason is not None or value is not None])
+        _wait(self._communicator.Iallreduce(MPI.IN_PLACE, has_data, MPI.LOR), may_sleep=True)
+        return self._communicator.allgather((reason, value)) if has_data[0] else [(None, None)] * self.size
 
 
-def _wait(request: Any, patient: bool = False) -> None:
+def _wait(request: Any, may_sleep: bool = False) -> None:
     """MPI's own wait spins, and so takes the core from a rank or thread that still has work.
 
-    A `patient` wait for a slower rank sleeps. One for a large array must not: it moves only while it is tested.
+    A wait for a slower rank may sleep. One for a large array must not: it moves only while it is tested.
     """
     start = time.monotonic()
     while not request.Test():
-        if patient and (waited := time.monotonic() - start) > 0.005:
+        if may_sleep and (waited := time.monotonic() - start) > 0.005:
             time.sleep(min(waited / 50, 0.01))
         else:
             os.sched_yield()

@@ -4,9 +4,8 @@ import math
 import os
 import sys
 import threading
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
@@ -18,7 +17,9 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from undrift.errors import UndriftError, UsageError, size_text
+from undrift.parallel.cache import Cache, Cached, start_pass
 from undrift.parallel.comm import Comm
+from undrift.parallel.machine import default_threads
 
 T = TypeVar("T")
 Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
@@ -26,14 +27,6 @@ Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float]
 LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
 BYTES_PER_BLOCK_SAMPLE = 100  # what a step may use for each sample of the block that it is working on
 LARGEST_BLOCK = 2_000_000  # samples
-
-
-def default_threads() -> int:
-    """The thread count that the environment asks for, or one for each core that this process may use."""
-    for name in ("UNDRIFT_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        if (text := os.environ.get(name, "")).isdigit() and int(text) > 0:
-            return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _no_progress(label: str, total: float | None) -> AbstractContextManager[Callable[[float], None]]:
@@ -69,7 +62,7 @@ class Sizes:
     @classmethod
     def of(cls, products: Sequence[Any], grid: Any = None) -> "Sizes":
         """The sizes of some products, on their largest grid or else on `grid`."""
-        grids = [grid] if grid is not None else [getattr(product, "grid", None) for product in products]
+        grids: list[Any] = [grid] if grid is not None else [getattr(product, "grid", None) for product in products]
         shapes = [each.shape for each in grids if hasattr(each, "wcs")]
         scans = [scan.shape for product in products for scan in getattr(product, "scans", ()) if hasattr(scan, "leg")]
         return cls(max(shapes, key=math.prod, default=(0, 0)), tuple(scans), workspace().threads)
@@ -112,13 +105,14 @@ class Workspace:
     comm: Comm = field(default_factory=Comm)
     progress: Progress = _no_progress
     """`with progress(label, total) as advance:` shows a bar; call `advance(amount)` as the work goes on."""
+    announce: Callable[[str], None] = lambda message: None
+    """`announce(message)` tells someone who watches the run why a step is slow. It is not kept in the history."""
     before_writing: Callable[[Any], None] = lambda timelines: None
     """Told of timelines before arrays are made for them, so that a run can check its disk."""
     check_ahead: Callable[[Sizes], None] = lambda sizes: None
     """Call it with the sizes of a product before making it: a run then refuses a budget that a later step would."""
-    _held: "weakref.WeakValueDictionary[int, Any]" = field(default_factory=weakref.WeakValueDictionary)
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-    _promised: int = 0
+    _cache: Cache = field(default_factory=Cache)
+    _reserved: int = 0
 
     @property
     def block_samples(self) -> int:
@@ -152,11 +146,8 @@ class Workspace:
     def require(self, size: float, what: str, remedy: str = "") -> None:
         """Make room for `size` bytes that cannot be streamed, such as maps, or refuse before they are allocated."""
         self.check_fits(size, what, remedy)
-        with self._lock:
-            self._promised = max(self._promised, int(size))
-            for array in list(self._held.values()):
-                if self._held_bytes() > self._allowance():
-                    array.release()
+        self._reserved = max(self._reserved, int(size))
+        self._cache.shrink(self._allowance())
 
     @contextmanager
     def during_step(self) -> Iterator[None]:
@@ -164,37 +155,31 @@ class Workspace:
 
         BLAS gets one thread meanwhile: its own spin between calls, and would take the cores from the step's.
         """
-        promised = self._promised
+        reserved = self._reserved
         try:
             with _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas"):
                 yield
         finally:
-            self._promised = promised
+            self._reserved = reserved
 
-    def hold(self, array: Any, size: int) -> bool:
-        """Whether `array` may keep `size` bytes in memory. It must offer `held_bytes` and `release()`."""
-        with self._lock:
-            if self._held_bytes() + size > self._allowance():
-                return False
-            array.held_bytes = size
-            self._held[id(array)] = array
-            return True
-
-    def _held_bytes(self) -> int:
-        return sum(array.held_bytes for array in list(self._held.values()))
+    def cache_bytes(self, array: Cached, wanted: int) -> int:
+        """How many of the `wanted` bytes a stored array may keep in memory; 0 to keep what it has."""
+        return self._cache.offer(array, wanted, self._allowance())
 
     def _allowance(self) -> int:
         # A quarter stays free for what steps do not declare.
-        return int(self.spare_memory() * (0.5 if self.memory is None else 0.75)) - self._promised
+        return int(self.spare_memory() * (0.5 if self.memory is None else 0.75)) - self._reserved
 
     def map_threads(self, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
-        """Give each thread a fixed hand of `items`, so that sums repeat exactly. Returns `work(hand)` for each."""
+        """Call `work(share)` in each thread, and return the results. The shares are fixed, so sums repeat exactly."""
+        if not _in_worker.get():
+            start_pass()
         count = max(1, min(1 if _in_worker.get() else self.threads, len(items)))
         if count == 1:
             return [work(iter(items))]
         stop = threading.Event()
 
-        def play(first: int) -> Any:
+        def work_on_share(first: int) -> Any:
             _in_worker.set(True)
             try:
                 return work(item for item in items[first::count] if not stop.is_set())
@@ -202,13 +187,22 @@ class Workspace:
                 stop.set()
                 raise
 
-        futures = [_pool(self.threads).submit(copy_context().run, play, first) for first in range(count)]
+        futures = [_pool(self.threads).submit(copy_context().run, work_on_share, first) for first in range(count)]
         try:
             wait(futures)
         finally:
             stop.set()
             wait(futures)
         return [future.result() for future in futures]
+
+    def in_background(self, work: Callable[[], T]) -> "Future[T]":
+        """Do `work` in one more thread, beside whatever the others do. It must not communicate with other ranks."""
+
+        def work_alone() -> T:
+            _in_worker.set(True)
+            return work()
+
+        return _pool(1).submit(copy_context().run, work_alone)
 
     @contextmanager
     def active(self) -> Iterator["Workspace"]:
@@ -262,4 +256,5 @@ def resources(
         scratch=outer.scratch if scratch is None else Path(scratch),
         comm=outer.comm,
         progress=outer.progress,
+        announce=outer.announce,
     ).active()

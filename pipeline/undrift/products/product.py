@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from undrift.history import warn
-from undrift.storage.store import save
+from undrift.storage.saving import save
 from undrift.verdict import Verdict, verdict_of
 
 
@@ -26,6 +26,8 @@ class Product:
     """
 
     kind: ClassVar[str]
+    since_format_2: ClassVar[tuple[str, ...]] = ()
+    """Fields that a reader of file format 1 does not know. They are stored only where they are not None or empty."""
     history: tuple[dict[str, Any], ...] = ()
 
     @property

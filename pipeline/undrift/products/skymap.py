@@ -15,7 +15,7 @@ from undrift.products.grid import Grid
 from undrift.products.plots import draw_image
 from undrift.products.product import Product, has_fits_name
 from undrift.products.units import parse_unit, unit_text
-from undrift.storage.store import save
+from undrift.storage.saving import save
 
 MAIN_LAYERS = ("image", "error", "coverage")
 
@@ -39,6 +39,7 @@ class SkyMap(Product):
     """
 
     kind = "sky_map"
+    since_format_2 = ("layers",)
     image: np.ndarray
     error: np.ndarray
     coverage: np.ndarray

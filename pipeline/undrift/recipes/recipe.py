@@ -11,6 +11,7 @@ from typing import Any
 
 from undrift.errors import UsageError, suggest
 from undrift.history import plain, to_json
+from undrift.parameters import FileRole
 from undrift.plugins import Plugins, import_plugin, plugins
 from undrift.products.product import Product
 from undrift.recipes.source import read_recipe
@@ -32,12 +33,17 @@ class Task:
     sources: list[str | None] = field(default_factory=list)
     product: Product | None = None  # handed in from Python, in place of computing it
 
-    def paths(self, writes: bool) -> list[Path]:
-        """The files that the task reads, or those that it writes."""
+    def paths(self, writes: bool, parameter: str | None = None) -> list[Path]:
+        """The files that the task reads, or those that it writes; those of one `parameter` if it is given."""
         found: list[Path] = []
-        for name, value in self.parameters.items():
-            if self.step and (role := self.step.files(name)) and role.writes == writes:
-                found += [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, Path)]
+
+        def add(path: Path, role: FileRole) -> Path:
+            if role.writes == writes:
+                found.append(path)
+            return path
+
+        if self.step:
+            self.step.map_paths({parameter: self.parameters[parameter]} if parameter else self.parameters, add)
         return found
 
     def gives(self, kinds: tuple[type, ...]) -> bool:
@@ -81,6 +87,8 @@ class Recipe:
                 self._connect(task, task.step, self.tasks[:number])
                 with self.plugins.active():
                     self._check_parameters(task, task.step, lenient=inputs is None)
+        if not self.faults:
+            self._check_inputs_are_used()
         if self.faults:
             raise UsageError("\n".join(self.faults))
 
@@ -154,6 +162,7 @@ class Recipe:
         if paths := [Path(path).absolute() for path in inputs if not isinstance(path, Product)]:
             if reader := next((task for task in readers if task.step and "paths" in task.step.parameters), None):
                 reader.given["paths"] = Node.of(paths, "input")
+                readers = [task for task in readers if task is not reader]
             elif all(task.step for task in self.tasks):
                 self.faults.append("This recipe takes no input files: none of its steps reads 'paths'.")
         for number, product in enumerate(item for item in inputs if isinstance(item, Product)):
@@ -162,6 +171,17 @@ class Recipe:
             else:
                 name = f"input_{number + 1}" if number else "input"
                 self.tasks.insert(number, Task(name, None, "input", {}, product=product))
+
+    def _check_inputs_are_used(self) -> None:
+        inputs = [task for task in self.tasks if task.product is not None or task.given.get("paths")]
+        used = {source for task in self.tasks for source in task.sources}
+        unused = [task for task in inputs if task.name not in used]
+        for task in unused if len(inputs) > 1 else ():
+            if task.product is not None or task.given["paths"].where == "input":
+                self.faults.append(
+                    f"No step takes the input that '{task.name}' gives, so it would be left out. "
+                    "Join the inputs first, or name it in a step's 'from'."
+                )
 
     def _connect(self, task: Task, step: Step[..., Any], earlier: Sequence[Task]) -> None:
         node, names = task.given.get("from"), [wanted.name for wanted in step.inputs]
@@ -208,20 +228,19 @@ class Recipe:
             self.faults.append(
                 f"{given[name].where if name in given else task.where}: {first_faults.get(name, message)}"
             )
-        for name in set(given) - set(faults):
-            if (role := step.files(name)) and not role.writes:
-                found = self._located(task.parameters.get(name, values[name]), given[name])
-                task.parameters |= {} if faults else {name: found}
+        for name in [name for name in given if name not in faults]:
+            value = step.convert(name, values[name]) if faults else task.parameters[name]
+            located = step.map_paths({name: value}, partial(self._located, given[name]))
+            if not faults:
+                task.parameters |= located
         if unread and not faults:
             task.parameters["paths"] = []
 
-    def _located(self, value: Any, node: Node) -> Any:
-        """Input paths made absolute: from the recipe's folder if the recipe names them, else from here."""
-        if isinstance(value, list):
-            return [self._located(item, node) for item in value]
-        if not isinstance(value, Path | str):
-            return value
-        path = Path(value).expanduser()
+    def _located(self, node: Node, path: Path, role: FileRole) -> Path:
+        """An input path made absolute: from the recipe's folder if the recipe names it, else from here."""
+        if role.writes:
+            return path
+        path = path.expanduser()
         if re.search(r":\d+$", node.where) and (os.path.exists(self.folder / path) or not os.path.exists(path)):  # noqa: PTH110
             path = self.folder / path
         if not os.access(path, os.R_OK):

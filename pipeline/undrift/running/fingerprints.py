@@ -1,112 +1,225 @@
-"""Fingerprints of everything that decides a step's result: files, code, parameters and products."""
+"""Fingerprints of values and of code: equal only if the things are.
 
+The user's own code counts as it is loaded: a function by its instructions and by every value that they read, however
+deep. A library counts by its version or its files.
+"""
+
+import copyreg
+import enum
+import functools
 import hashlib
-import inspect
-import marshal
+import math
 import sys
-import sysconfig
-import time
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import threading
+import types
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 import pydantic
 
-from undrift.errors import UndriftError
-from undrift.files import files_in
-from undrift.parallel.workspace import workspace
 from undrift.products.product import Product
+from undrift.running import bytecode, libraries
+from undrift.steps import Step
+from undrift.storage.raw import bytes_of
 from undrift.storage.rows import Rows
 
-_PIECE = 1 << 26  # bytes of a file that one thread hashes at a time
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+_PIECE_BYTES = 1 << 23  # of an array that is read at a time
+_LITERALS = (type(None), type(...), bool, int, float, complex, str, bytes, range)
+_WITHOUT_STATE = (
+    type(threading.Lock()),
+    type(threading.RLock()),
+    types.MemberDescriptorType,
+    types.GetSetDescriptorType,
+)
+_OF_ONE_RUN = ("seconds", "reused", "recipe")  # what a history says of the run, not of the result
 
 
-def digest(value: Any) -> str:
-    """The fingerprint of plain values, arrays and products, nested in any way."""
-    state = hashlib.sha256()
-    for piece in _pieces(value):
-        state.update(piece)
-    return state.hexdigest()
+class NoFingerprint(Exception):
+    """Something that decides a result cannot be seen whole. The message says what."""
 
 
-def _pieces(value: Any) -> Iterator[Any]:
-    if isinstance(value, Product | pydantic.BaseModel):
-        value = value.to_tree() if isinstance(value, Product) else dict(value)
-    if isinstance(value, Mapping):
-        value = sorted(value.items(), key=lambda item: str(item[0]))
-    if isinstance(value, list | tuple):
-        yield f"[{len(value)}".encode()
-        for item in value:
-            yield from _pieces(item)
-    elif isinstance(value, Rows | np.ndarray) and value.dtype.kind != "O" and value.ndim:
-        yield f"{value.dtype}{value.shape}{getattr(value, 'unit', '')}".encode()
-        stride = max(1, _PIECE // 8 * len(value) // max(value.size, 1))
-        yield from (np.ascontiguousarray(value[row : row + stride]) for row in range(0, len(value), stride))
-    else:
-        yield repr(value.tolist() if isinstance(value, np.ndarray) else value).encode()
-
-
-def file_digest(path: Path) -> str:
-    """The fingerprint of a file's content."""
-
-    def hash_pieces(starts: Iterator[int]) -> list[tuple[int, str]]:
-        hashes = []
-        with path.open("rb") as file:
-            for start in starts:
-                state = hashlib.sha256()
-                file.seek(start)
-                while file.tell() < start + _PIECE and (data := file.read(1 << 20)):
-                    state.update(data)
-                hashes.append((start, state.hexdigest()))
-        return hashes
-
+def fingerprint(value: Any, content_of: Callable[[Path], str] | None = None) -> str:
+    """The fingerprint of anything. With `content_of`, a path counts by its last name and `content_of(path)`."""
     try:
-        hands = workspace().map_threads(range(0, path.stat().st_size, _PIECE), hash_pieces)
-    except OSError as error:
-        raise UndriftError(f"Cannot read {path}: {error.strerror}.") from None
-    return digest(sorted(piece for hand in hands for piece in hand))
+        return _Walk(content_of).of(value).hex()
+    except libraries.ChangedSinceImport as reason:
+        raise NoFingerprint(str(reason)) from None
+    except RecursionError:
+        raise NoFingerprint("values that are nested too deep") from None
 
 
-def input_digest(path: Path, known: dict[str, Any]) -> str:
-    """The fingerprint of a file, or of a folder's files and their names. `known` spares rereading untouched files."""
-    contents = []
-    for file in files_in([path]):
-        status, name = file.stat(), str(file.resolve())
-        stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
-        content = known[name][1] if known.get(name, [None])[0] == stamp else file_digest(file)
-        if time.time() - status.st_ctime > 2:  # a change within the clock's tick would leave the same stamp
-            known[name] = [stamp, content]
-        contents.append((str(file.relative_to(path)), content))
-    return digest(contents)
+def _hash(kind: str, parts: Iterable[bytes | memoryview]) -> bytes:
+    """Each part goes in after its length, so that no two sequences of parts read the same."""
+    state = hashlib.sha256(kind.encode() + b"\0")
+    for part in parts:
+        state.update(len(part).to_bytes(8, "little"))
+        state.update(part)
+    return state.digest()
 
 
-def code_digest(function: Any, known: dict[Path, str]) -> str:
-    """The fingerprint of a function's module or whole package, and of the user's own modules that it imports."""
-    function = inspect.unwrap(function)
-    modules, parts = [sys.modules.get(getattr(function, "__module__", ""))], []
-    for module in modules:
-        package = sys.modules.get(getattr(module, "__name__", "").partition(".")[0])
-        if file := getattr(package, "__file__", None):
-            path = Path(file)
-            if path not in known:
-                sources = sorted(path.parent.rglob("*.py")) if hasattr(package, "__path__") else [path]
-                known[path] = digest([source.read_bytes() for source in sources if source.is_file()])
-            parts.append(known[path])
-        for value in list(vars(module).values()) if module and not _is_installed(module) else ():
-            name = getattr(value, "__module__", None) if callable(value) else None
-            other = value if inspect.ismodule(value) else sys.modules.get(name or "")
-            if getattr(other, "__file__", None) and not _is_installed(other) and other not in modules:
-                modules.append(other)
-    if inspect.isfunction(function) and (not getattr(modules[0], "__file__", None) or function.__closure__):
-        # Made in a notebook or inside another function, where no file says all that it does.
-        cells = [cell.cell_contents for cell in function.__closure__ or ()]
-        cells += [function.__globals__.get(name) for name in function.__code__.co_names]
-        parts += [marshal.dumps(f.__code__, 2).hex() for f in (function, *cells) if inspect.isfunction(f)]
-        parts.append(digest([cell for cell in cells if isinstance(cell, int | float | str | tuple | np.ndarray)]))
-    return digest(sorted(set(parts)))
+class _Walk:
+    """One walk over a value and all that it refers to."""
+
+    def __init__(self, content_of: Callable[[Path], str] | None) -> None:
+        self._content_of = content_of
+        self._done: dict[int, tuple[Any, bytes]] = {}  # the value is kept, or its id might be used again
+        self._open: list[int] = []
+
+    def of(self, value: Any) -> bytes:
+        if type(value) in _LITERALS:
+            return _hash(type(value).__name__, [(hex(value) if type(value) is int else ascii(value)).encode()])
+        if id(value) in self._done:
+            return self._done[id(value)][1]
+        if id(value) in self._open:
+            return _hash("circle", [self.of(len(self._open) - self._open.index(id(value)))])
+        self._open.append(id(value))
+        digest = self._of_new(value)
+        self._open.pop()
+        self._done[id(value)] = value, digest
+        return digest
+
+    def _of_all(self, kind: str, parts: Iterable[Any]) -> bytes:
+        return _hash(kind, map(self.of, parts))
+
+    def _of_new(self, value: Any) -> bytes:
+        kind = type(value)
+        if kind in (list, tuple):
+            return self._of_all(kind.__name__, value)
+        if kind in (dict, types.MappingProxyType):
+            return self._of_all("dict", (part for item in list(value.items()) for part in item))
+        if kind in (set, frozenset):
+            return _hash("set", sorted(map(self.of, value)))
+        if isinstance(value, Rows | np.ndarray | np.generic):
+            return _hash("array", self._array_parts(value))
+        if isinstance(value, types.ModuleType):
+            return self._of_all("module", _module_parts(value))
+        if isinstance(value, types.FunctionType):
+            return self._of_all("function", _function_parts(value))
+        if isinstance(value, types.CodeType):
+            return self._of_all("code", bytecode.parts_of(value))
+        if isinstance(value, type):
+            return self._of_all("class", _class_parts(value))
+        if isinstance(value, PurePath):
+            return self._of_all(
+                "path", [value.name, self._content_of(Path(value))] if self._content_of else value.parts
+            )
+        return self._of_all("object", [kind, *_object_parts(value)])
+
+    def _array_parts(self, array: Any) -> Iterator[bytes | memoryview]:
+        extras = [getattr(array, name, None) for name in ("unit", "mask", "name")]
+        if not libraries.is_library(type(array).__module__):
+            extras += [type(array), getattr(array, "__dict__", None)]
+        yield self.of([str(array.dtype.descr), array.shape, isinstance(array, np.generic), extras])
+        if array.dtype.hasobject:
+            yield self.of(np.asarray(array).tolist())
+        elif array.size:
+            rows = array if isinstance(array, Rows) else np.atleast_1d(np.asarray(array))
+            stride = math.ceil(_PIECE_BYTES * len(rows) / max(rows.nbytes, 1))
+            for start in range(0, len(rows), stride):
+                yield bytes_of(rows[start : start + stride])
 
 
-def _is_installed(module: Any) -> bool:
-    return str(getattr(module, "__file__", "")).startswith(_INSTALLED)
+def _module_parts(module: types.ModuleType) -> list[Any]:
+    if libraries.is_library(module.__name__):
+        return [module.__name__, libraries.stamp(module.__name__)]
+    return [libraries.compiled_file(module.__name__), _namespace(vars(module))]
+
+
+def _namespace(names: Mapping[str, Any]) -> dict[str, Any]:
+    """The names of a module or class, but for the double-underscored data in which Python keeps its own records."""
+    kept = {}
+    for name in sorted(names):
+        value = names[name]
+        is_code = isinstance(value, types.FunctionType | staticmethod | classmethod | property)
+        if is_code or not (name.startswith("__") or name == "_abc_impl"):
+            kept[name] = value
+    return kept
+
+
+def _function_parts(function: types.FunctionType) -> list[Any]:
+    code = function.__code__
+    module = function.__globals__.get("__name__", "")
+    cells = {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            cells[name] = cell.cell_contents
+        except ValueError:  # not assigned yet
+            continue
+    defaults = [function.__defaults__, function.__kwdefaults__]
+    if libraries.is_library(module):
+        place = [module, code.co_qualname, code.co_firstlineno, libraries.stamp(module)]
+        if "__wrapped__" in vars(function) and libraries.is_library(function.__module__):
+            return [place, vars(function)["__wrapped__"]]  # a library's own, under one of its decorators
+        return [place, cells, defaults] if "<locals>" in code.co_qualname else place
+    if dynamic := bytecode.dynamic_lookup(code):
+        raise NoFingerprint(f"{function.__qualname__}, which uses {dynamic}")
+    names = function.__globals__
+    return [
+        code,
+        defaults,
+        _namespace(vars(function)),
+        bytecode.values_read(code, cells, ("LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF")),
+        bytecode.values_read(code, names, ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_FROM_DICT_OR_GLOBALS")),
+        _namespace(names) if bytecode.uses(code, "globals") else None,
+        bytecode.modules_imported(code, names.get("__package__")),
+    ]
+
+
+def _class_parts(cls: type) -> list[Any]:
+    if libraries.is_library(cls.__module__) and not _made_in_place(cls):
+        return [cls.__module__, cls.__qualname__, libraries.stamp(cls.__module__)]
+    parts = [cls.__qualname__, cls.__bases__, type(cls), libraries.compiled_file(cls.__module__)]
+    if issubclass(cls, pydantic.BaseModel):
+        parts.append({name: [field.default, field.default_factory] for name, field in cls.model_fields.items()})
+    names = _namespace(vars(cls))
+    names.pop("model_fields", None)
+    return [*parts, names]
+
+
+def _made_in_place(cls: type) -> bool:
+    """Whether a call such as `type(...)` or `make_dataclass` made the class, which then bears the wrong module."""
+    return cls.__module__ in ("abc", "types") and getattr(sys.modules[cls.__module__], cls.__name__, None) is not cls
+
+
+def _object_parts(value: Any) -> list[Any]:
+    if isinstance(value, Product):
+        history = [{key: item for key, item in entry.items() if key not in _OF_ONE_RUN} for entry in value.history]
+        return [value.to_tree(), history]
+    if isinstance(value, Step):
+        return [value.function]
+    if isinstance(value, pydantic.BaseModel):
+        return [dict(value), value.__pydantic_private__]
+    if isinstance(value, enum.Enum):
+        return [value.name, value.value]
+    if isinstance(value, _WITHOUT_STATE):
+        return []
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, property):
+        return [value.fget, value.fset]
+    if isinstance(value, functools.cached_property):
+        return [value.func]
+    if libraries.is_library(type(value).__module__):
+        if type(value).__module__.startswith("astropy.units") and hasattr(value, "bases"):
+            return [repr(value)]  # a unit, whose attributes are caches
+        wrapped = value.__wrapped__ if isinstance(value, staticmethod | classmethod) else None
+        if wrapped := wrapped or getattr(value, "__dict__", {}).get("__wrapped__"):  # cached or compiled
+            return [wrapped]
+    return _pickled_parts(value)
+
+
+def _pickled_parts(value: Any) -> list[Any]:
+    """What pickle would rebuild the value from."""
+    reducer = copyreg.dispatch_table.get(type(value))
+    try:
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # any class may refuse in its own way
+        raise NoFingerprint(f"an object of the type {type(value).__name__}") from None
+    if isinstance(reduced, str):  # the name of a global
+        module = getattr(value, "__module__", None) or type(value).__module__
+        if libraries.is_library(module):
+            return [module, reduced, libraries.stamp(module)]
+        return [reduced, libraries.compiled_file(module), getattr(value, "__dict__", None)]
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]

@@ -4,31 +4,38 @@ import errno
 import fcntl
 import json
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from undrift.errors import UndriftError, UsageError
 from undrift.files import MANIFEST
-from undrift.running.fingerprints import file_digest
+from undrift.running.inputs import file_digest, stamp_of
 from undrift.storage.atomic import PARTIAL_SUFFIX, writing
 from undrift.storage.store import history_of, linked_files
 
+CHECKPOINT_PREFIX = "steps/checkpoint-"
+
 
 class Folder:
-    """A run's folder. Its manifest holds, by the keys of steps:
+    """A run's folder. Its manifest holds:
 
-    - `steps`: the file of each step's product and its history entry, once the step is done;
-    - `outputs`: for each file that a step writes, the step's key and, once it is whole, its fingerprint;
-    - `products`: the product files that undrift set out to write;
-    - `current` and `finished`: the steps of the latest run, and of the latest one that ended well.
+    - `steps`: by key, once a step is done, the file of its product, its history entry and the keys of its sources;
+    - `outputs`: for each file that a step writes, the step's key and the file's digest; and as `claim`, the key of a
+      step that is about to write it, with the digests of what that step may replace;
+    - `products`: the key of each product file that undrift set out to write; `stamps`, their state when last whole;
+    - `inputs`: the stamp and the digest of each input file;
+    - `aliases`: for code that changes its own variables as it runs, its fingerprint before by the one after;
+    - `current` and `finished`: the keys of the latest run, and of the latest one that ended well.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self.manifest: dict[str, Any] = {"version": 1, "current": [], "finished": []}
-        self.manifest |= {"steps": {}, "outputs": {}, "products": {}, "inputs": {}}
+        self.manifest |= {name: {} for name in ("steps", "outputs", "products", "stamps", "inputs", "aliases")}
+        self._lock = threading.RLock()
 
     @contextmanager
     def locked(self) -> Iterator["Folder"]:
@@ -38,17 +45,11 @@ class Folder:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except OSError as error:
-                if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # a file system without locks
+                # File systems without locks answer with all sorts of other numbers.
+                if error.errno in (errno.EAGAIN, errno.EACCES):
                     raise UndriftError(f"Another run is using {self.path}. Wait, or choose another folder.") from None
             self._read_manifest()
-            folders = {
-                self.path,
-                self.path / "steps",
-                *((self.path / name).parent for name in self.manifest["outputs"]),
-            }
-            for leftover in (file for folder in folders for file in folder.glob(f".*{PARTIAL_SUFFIX}")):
-                if self.path in leftover.parents:
-                    leftover.unlink()
+            self._delete_partial_files()
             yield self
 
     def _read_manifest(self) -> None:
@@ -61,37 +62,81 @@ class Folder:
         if self.manifest["version"] != 1:
             raise UndriftError(f"A newer undrift wrote {path}. Upgrade, or choose another folder.")
 
-    def record(self) -> None:
-        """Write the manifest."""
-        with writing(self.path / MANIFEST) as partial:
-            partial.write_text(json.dumps(self.manifest, indent=1), encoding="utf-8")
+    def _delete_partial_files(self) -> None:
+        folders = {self.path, self.path / "steps", *((self.path / name).parent for name in self.manifest["outputs"])}
+        for folder in folders:
+            for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
+                if self.path in leftover.parents:
+                    leftover.unlink()
 
-    def holds_output(self, name: Path, key: str) -> bool:
+    @contextmanager
+    def editing(self) -> Iterator[dict[str, Any]]:
+        """The manifest, for one thread at a time to change. It is written when the `with` ends well."""
+        with self._lock:
+            yield self.manifest
+            with writing(self.path / MANIFEST) as partial:
+                partial.write_text(json.dumps(self.manifest), encoding="utf-8")
+
+    def forget(self, key: str) -> None:
+        """Take a step for not done, and every step that was made from it."""
+        self.manifest["steps"].pop(key, None)
+        for later in [other for other, record in self.manifest["steps"].items() if key in record.get("sources", ())]:
+            self.forget(later)
+
+    def digest_of(self, name: Path) -> str | None:
+        path = self.path / name
+        return file_digest(path) if path.is_file() else None
+
+    def has_output(self, name: Path, key: str) -> bool:
         """Whether the file is there as the step of this key left it."""
-        path, record = self.path / name, self.manifest["outputs"].get(str(name), {})
-        return record.get("key") == key and path.is_file() and record.get("digest") == file_digest(path)
+        record = self.manifest["outputs"].get(str(name), {})
+        return record.get("key") == key and "digest" in record and record["digest"] == self.digest_of(name)
 
     def may_write(self, name: Path, key: str) -> bool:
-        """Whether writing the file loses nothing: it is absent, or this same step wrote it or was about to."""
-        record = self.manifest["outputs"].get(str(name))
-        return not os.path.lexists(self.path / name) or record == {"key": key} or self.holds_output(name, key)
+        """Whether writing the file loses nothing: it is absent, or this step wrote it or was allowed to replace it."""
+        if not os.path.lexists(self.path / name) or self.has_output(name, key):
+            return True
+        claim = self.manifest["outputs"].get(str(name), {}).get("claim", {})
+        return claim.get("key") == key and self.digest_of(name) in claim["digests"]
 
-    def drop_products(self, intermediate: bool) -> dict[Path, int]:
-        """Delete the products that the latest run has no use for, or all but its last. Returns their sizes."""
-        products = self.manifest["products"]
-        files = [file for key in self.manifest["current"] for file, owner in products.items() if owner == key]
-        keep = {self.path / file for file in (files[-1:] if intermediate else files)}
-        keep |= {path.with_name(name) for path in keep if _key_of(path) for name in linked_files(path)}
-        dropped = {}
-        for file, key in list(products.items()):
-            path = self.path / file
-            if path not in keep:
-                del products[file]
-                if path.parent == self.path / "steps" and _key_of(path) == key:  # else someone has replaced it
-                    dropped[path] = path.stat().st_size
+    def claim(self, name: Path, key: str, digest: str | None) -> None:
+        """Allow the step of this key to replace the file while it has this content."""
+        record = self.manifest["outputs"].setdefault(str(name), {})
+        if record.get("claim", {}).get("key") != key:
+            record["claim"] = {"key": key, "digests": []}
+        if digest is not None:
+            record["claim"]["digests"].append(digest)
+
+    def is_foreign_product(self, file: str, key: str) -> bool:
+        """Whether someone else's file has the name of this step's product."""
+        path = self.path / file
+        return os.path.lexists(path) and file not in self.manifest["products"] and _key_of(path) != key
+
+    def record_product(self, file: str, key: str) -> None:
+        self.manifest["products"][file] = key
+        self.manifest["stamps"][file] = stamp_of(self.path / file)
+
+    def checkpoints(self) -> list[str]:
+        return [file for file in self.manifest["products"] if file.startswith(CHECKPOINT_PREFIX)]
+
+    def with_linked(self, files: Iterable[str]) -> set[str]:
+        """The files, and those that hold some of their arrays."""
+        files = set(files)
+        opening = [file for file in files if _key_of(self.path / file)]
+        return files | {f"steps/{name}" for file in opening for name in linked_files(self.path / file)}
+
+    def delete_products(self, files: Collection[str]) -> dict[Path, int]:
+        """Delete product files, unless someone has replaced them. Returns their sizes."""
+        sizes = {}
+        with self.editing() as manifest:
+            for file in files:
+                path = self.path / file
+                key = manifest["products"].pop(file)
+                manifest["stamps"].pop(file, None)
+                if path.parent == self.path / "steps" and _key_of(path) == key:
+                    sizes[path] = path.stat().st_size
                     path.unlink()
-        self.record()
-        return dropped
+        return sizes
 
 
 def _key_of(path: Path) -> str | None:
@@ -102,8 +147,10 @@ def _key_of(path: Path) -> str | None:
 
 
 def clean(path: Path, intermediate: bool = False) -> dict[Path, int]:
-    """Drop a run's stale products, and with `intermediate` all but its last one."""
+    """Delete a run's stale products, and with `intermediate` all but its last one. Returns their sizes."""
     if not (path / MANIFEST).is_file():
         raise UsageError(f"{path} is not the output folder of a run: it has no {MANIFEST}.")
     with Folder(path).locked() as folder:
-        return folder.drop_products(intermediate)
+        products = folder.manifest["products"]
+        current = [file for key in folder.manifest["current"] for file, owner in products.items() if owner == key]
+        return folder.delete_products(products.keys() - folder.with_linked(current[-1:] if intermediate else current))

@@ -1,18 +1,22 @@
 """Decide, before any work, which steps to compute and which to reuse, and whether the outputs can be written."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from undrift.errors import UndriftError, UsageError
 from undrift.files import MANIFEST, files_in
-from undrift.history import plain, to_json, versions_of
 from undrift.loading import load
-from undrift.plugins import BUILT_IN_KINDS
 from undrift.recipes.recipe import Recipe, Task
-from undrift.running.fingerprints import code_digest, digest, input_digest
 from undrift.running.folder import Folder
+from undrift.running.inputs import Inputs, stamp_of
+from undrift.running.keys import fingerprints_of, key_of
+from undrift.storage.locations import ArrayLocations
+from undrift.storage.store import linked_files, verify
+
+_ALWAYS_VERIFIED = 10**7  # bytes; a larger product is verified only if it was touched, or is about to be used
 
 
 @dataclass
@@ -20,12 +24,21 @@ class Job:
     """What a run does about one task."""
 
     key: str = ""
-    """The fingerprint of the task's inputs, parameters and code."""
+    code: str = ""
+    """The part of the key that stands for the task's code."""
     file: str | None = None
-    """Where its product is, or will be, relative to the output folder."""
+    """Where its product is, or would be, relative to the output folder. None if it gives no product."""
+    stored: bool = False
+    """Whether that file is there, and whole."""
+    checkpoint: dict[str, Any] | None = None
+    """In place of that: the `file` of a checkpoint, and the names of the tasks whose pointing it `needs`."""
     inputs: dict[str, str] = field(default_factory=dict)
     entry: dict[str, Any] = field(default_factory=dict)
     compute: bool = True
+    reusable: bool = True
+    """False if the key may not stand for what is computed."""
+    notes: list[str] = field(default_factory=list)
+    """What the run has to say of the task, as opposed to the step."""
 
 
 def check_outputs(recipe: Recipe, folder: Path) -> None:
@@ -54,69 +67,125 @@ def check_outputs(recipe: Recipe, folder: Path) -> None:
         raise UsageError("\n".join(dict.fromkeys(faults)))
 
 
-def plan(recipe: Recipe, folder: Folder, overwrite: bool) -> dict[str, Job]:
-    """A job for each task. Only what a missing result depends on is computed."""
+def plan(recipe: Recipe, folder: Folder, inputs: Inputs, overwrite: bool, recompute: Collection[str]) -> dict[str, Job]:
+    """A job for each task. Only what a missing result depends on is computed, and what `recompute` names."""
     jobs: dict[str, Job] = {}
-    code: dict[Path, str] = {}
     for number, task in enumerate(recipe.tasks, 1):
-        job = jobs[task.name] = Job()
-        job.inputs = {str(path): input_digest(path, folder.manifest["inputs"]) for path in task.paths(writes=False)}
-        sources = [jobs[source].key if source else None for source in task.sources]
-        job.key = digest([task.name, sources, _own_part(task, job, recipe, code)])[:16]
-        if done := folder.manifest["steps"].get(job.key):
-            job.file, job.entry = done["file"], done["entry"]
-        job.compute = not done or not all(folder.holds_output(path, job.key) for path in task.paths(writes=True))
-        job.file = job.file if done else f"steps/{number:02d}-{task.name}-{job.key[:10]}.h5"
-    wanted = {name for name, job in jobs.items() if job.file}
-    wanted -= {source for task in recipe.tasks for source in task.sources if jobs[task.name].file}
-    for task in reversed(recipe.tasks):
-        job = jobs[task.name]
-        if job.file and not job.compute and not _opens(folder.path / job.file):
-            dropped = job.file not in folder.manifest["products"]
-            job.compute = task.name in wanted or not dropped
-            job.file = job.file if job.compute else None
-        if job.compute:
-            wanted.update(filter(None, task.sources))
+        job = jobs[task.name] = _keyed_job(task, recipe, jobs, folder, inputs)
+        record = folder.manifest["steps"].get(job.key)
+        if task.name in recompute or not job.reusable or (record and _is_stale(record, inputs)):
+            folder.forget(job.key)
+            record = None
+        if record is None:
+            job.file = f"steps/{number:02d}-{task.name}-{job.key[:10]}.h5"
+        else:
+            job.file, job.entry, job.checkpoint = record["file"], record["entry"], record.get("checkpoint")
+            job.compute = not all(folder.has_output(path, job.key) for path in task.paths(writes=True))
+    _find_products(recipe, folder, jobs)
     if not overwrite:
         _refuse_to_replace(recipe, folder, jobs)
     return jobs
 
 
-def _own_part(task: Task, job: Job, recipe: Recipe, code: dict[Path, str]) -> Any:
-    if task.step is None or task.product is not None:
-        return task.product
-    functions = [task.step.function, plan]
-    functions += [other.read for other in task.step.passes_on_to()]
-    text = to_json(plain(task.parameters))
-    for kind in recipe.plugins.offers.keys() - BUILT_IN_KINDS.keys():
-        functions += [thing for name, _, thing in recipe.plugins.everything(kind) if f'"{name}"' in text]
-    values = {"": task.step.depends_on(task.parameters)} if task.step.depends_on else {}
-    # An input counts by its content, not by where it is.
-    values |= {
-        name: [job.inputs.get(str(item), item) for item in (value if isinstance(value, list) else [value])]
-        for name, value in task.parameters.items()
-    }
-    return task.step.name, values, [code_digest(function, code) for function in functions], versions_of("undrift")
+def _keyed_job(task: Task, recipe: Recipe, earlier: dict[str, Job], folder: Folder, inputs: Inputs) -> Job:
+    job = Job(inputs={str(path): inputs.content(path) for path in task.paths(writes=False)})
+    fingerprints, unseen = fingerprints_of(task, recipe.plugins, inputs)
+    if unseen:
+        job.reusable = False
+        job.notes.append(f"This step is computed in every run, because it depends on {unseen[0]}.")
+    if fingerprints.get("code") in folder.manifest["aliases"]:
+        fingerprints["code"] = folder.manifest["aliases"][fingerprints["code"]]
+        job.reusable = False
+        job.notes.append("This step is computed again, because running it has changed a variable that it reads.")
+    job.code = fingerprints.get("code", "")
+    job.key = key_of(task, fingerprints, [earlier[source].key if source else None for source in task.sources])
+    return job
 
 
-def _opens(path: Path) -> bool:
-    try:
-        load(path)
-    except UndriftError:
-        return False
-    return True
+def _is_stale(record: dict[str, Any], inputs: Inputs) -> bool:
+    """Whether a step was computed from something other than what its key says."""
+    also_read = record.get("also_read", {})
+    return not record.get("reusable", True) or any(inputs.content(Path(path)) != also_read[path] for path in also_read)
+
+
+def _find_products(recipe: Recipe, folder: Folder, jobs: dict[str, Job]) -> None:
+    """Going back from the last task, settle which products are in files, and compute those that are wanted and not."""
+    final = {name for name, job in jobs.items() if job.file}
+    final -= {source for task in recipe.tasks for source in task.sources if jobs[task.name].file}
+    needed: set[str | None] = set()
+    files = _Files(folder)
+    for task in reversed(recipe.tasks):
+        job = jobs[task.name]
+        is_needed = task.name in needed
+        if job.file and job.entry:
+            job.stored = files.product_is_whole(job.file, is_needed)
+            if job.checkpoint and (
+                job.stored or job.compute or not files.checkpoint_is_whole(job.checkpoint, is_needed)
+            ):
+                job.checkpoint = None
+            if job.checkpoint:
+                needed.update(job.checkpoint["needs"] if is_needed else ())
+            elif not job.stored:
+                was_lost = job.file in folder.manifest["products"]  # and not dropped on purpose
+                job.compute = job.compute or is_needed or task.name in final or was_lost
+        if job.compute:
+            needed.update(task.sources)
+
+
+class _Files:
+    """Finds out which of a folder's product files are whole, and reads each at most once for that."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
+        self._verified: dict[str, bool] = {}
+        self._locations = ArrayLocations()
+        self._latest: Any = None  # kept, because the next product shares most of its arrays
+
+    def product_is_whole(self, file: str, thorough: bool) -> bool:
+        path = self._folder.path / file
+        try:
+            self._latest = load(path, self._locations)
+            holders = [f"steps/{name}" for name in linked_files(path)]
+        except UndriftError:
+            return False
+        return all(self._matches_checksums(each, thorough) for each in (file, *holders))
+
+    def checkpoint_is_whole(self, checkpoint: dict[str, Any], thorough: bool) -> bool:
+        return all(self._matches_checksums(file, thorough) for file in (checkpoint["file"], *checkpoint["holders"]))
+
+    def _matches_checksums(self, file: str, thorough: bool) -> bool:
+        path = self._folder.path / file
+        stamps = self._folder.manifest["stamps"]
+        if not path.is_file():
+            return False
+        if file not in self._verified:
+            stamp = stamp_of(path)
+            if not thorough and stamp == stamps.get(file) and path.stat().st_size > _ALWAYS_VERIFIED:
+                return True
+            try:
+                verify(path)
+            except UndriftError:
+                self._verified[file] = False
+                stamps.pop(file, None)
+            else:
+                self._verified[file] = True
+                stamps[file] = stamp
+        return self._verified[file]
 
 
 def _refuse_to_replace(recipe: Recipe, folder: Folder, jobs: dict[str, Job]) -> None:
-    replaced = [
-        str(folder.path / path)
-        for task in recipe.tasks
-        for path in task.paths(writes=True)
-        if jobs[task.name].compute and not folder.may_write(path, jobs[task.name].key)
-    ]
+    replaced = []
+    for task in recipe.tasks:
+        job = jobs[task.name]
+        if job.compute:
+            replaced += [path for path in task.paths(writes=True) if not folder.may_write(path, job.key)]
+            if job.file and folder.is_foreign_product(job.file, job.key):
+                replaced.append(Path(job.file))
     keys = [job.key for job in jobs.values()]
-    if replaced or (set(folder.manifest["finished"]) - set(keys) and keys != folder.manifest["current"]):
+    changes_a_result = set(folder.manifest["finished"]) - set(keys) and keys != folder.manifest["current"]
+    if replaced or changes_a_result:
+        listed = f": {', '.join(str(folder.path / path) for path in replaced)}" if replaced else ""
         raise UsageError(
-            f"{folder.path} holds a different result{': ' * bool(replaced)}{', '.join(replaced)}. Give --overwrite "
-            "to replace it (unchanged steps are still reused), or choose another folder."
+            f"{folder.path} holds a different result{listed}. Give --overwrite to replace it (unchanged steps are "
+            "still reused), or choose another folder."
         )

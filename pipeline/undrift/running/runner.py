@@ -1,30 +1,33 @@
 """Run a recipe."""
 
 import os
-import shutil
 import time
+import typing
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from undrift.callers import called_from
-from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text
+from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text, suggest
 from undrift.history import in_recipe
-from undrift.loading import load
+from undrift.parallel.machine import default_memory
 from undrift.parallel.workspace import Sizes, Workspace, resources, workspace
+from undrift.parameters import FileRole
 from undrift.products.product import Product
 from undrift.products.timelines import Timelines
 from undrift.recipes.recipe import Recipe, Task
-from undrift.running.fingerprints import file_digest
+from undrift.running.fingerprints import NoFingerprint, fingerprint
 from undrift.running.folder import Folder
+from undrift.running.inputs import Inputs
+from undrift.running.keeping import Keep, Keeper
+from undrift.running.keys import UNSEEN, code_of
 from undrift.running.outcome import standing
+from undrift.running.outputs import guarding
 from undrift.running.plan import Job, check_outputs, plan
-from undrift.storage.store import ArrayLocations, save
+from undrift.steps import kinds_text
 from undrift.verdict import Verdict, verdict_of
 
 _UNDECLARED_BYTES = 3e7  # what a step may use beside the memory that it declares, whatever the size of the data
@@ -42,18 +45,44 @@ def run(
     memory: int | str | None = None,
     threads: int | None = None,
     strict: bool = False,
+    recompute: bool | str | Collection[str] = False,
+    keep: Keep = "auto",
 ) -> "Run":
     """Run a recipe, and return its products by the names of their steps.
 
-    `recipe` is a path, a shipped name, or the recipe itself as a dict. `inputs` are files and folders, or products,
-    which take the reading step's place. `overrides` maps 'NAME.PARAM' to a value. Without an `output` folder no
-    file is written, and the steps that only write one are passed over. With `strict`, a failed check raises
-    UndriftError, after all outputs are written.
+    Parameters
+    ----------
+    recipe : str, Path, dict or list
+        A file, the name of a shipped recipe, the recipe itself, or its list of steps.
+    inputs : path or Product, or a list of them, optional
+        Files and folders for the reading step, or products, which take its place.
+    output : str or Path, optional
+        The output folder. Without one no file is written, and the steps that only write one are passed over.
+    overrides : dict, optional
+        Values by 'NAME.PARAM'.
+    overwrite : bool, default False
+        Replace a different result in the output folder.
+    memory : int or str, optional
+        The most memory to use, like '2GB'. With an output folder the default is half of the machine's.
+    threads : int, optional
+        The default is one for each core.
+    strict : bool, default False
+        Raise UndriftError if a check of the result fails, after all outputs are written.
+    recompute : bool, str or list of str, default False
+        Compute the steps of these names, and those that follow from them, even if they could be reused. True is all.
+    keep : {'auto', 'all', 'checkpoints'}, default 'auto'
+        Keep every step's timelines in the output folder, or only enough to resume from. 'auto' keeps all unless the
+        disk is short.
+
+    Returns
+    -------
+    Run
+        A mapping of the products, with `entries` (each step's history entry), `files` and `verdict`.
     """
     inputs = [inputs] if isinstance(inputs, str | os.PathLike | Product) else list(inputs)
     job = Run(Recipe(recipe, inputs, overrides), None if output is None else Path(output))
     with in_recipe():
-        job.execute(overwrite, memory, threads)
+        job.execute(overwrite, memory, threads, recompute=recompute, keep=keep)
     for entry in standing(job.entries.values()):
         for message in entry["warnings"] if "topic" in entry else ():
             warnings.warn(message, UndriftWarning, stacklevel=2)
@@ -62,38 +91,30 @@ def run(
     return job
 
 
-def default_memory() -> int:
-    """Half of the machine's memory, or of this process's share where a container or a batch system sets one."""
-    total = psutil.virtual_memory().total
-    groups = Path("/proc/self/cgroup")
-    own = groups.read_text().strip().rpartition(":")[2].lstrip("/") if groups.exists() else ""
-    for limit in [Path("/sys/fs/cgroup", group, "memory.max") for group in (Path(own), *Path(own).parents)]:
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            total = min(total, int(text))
-    return max(total // 2, min(total, 10**9))
-
-
 class Run(Mapping[str, Any]):
     """The products of a run, by name. `entries` holds each step's history entry, and `files` the outputs."""
 
     def __init__(self, recipe: Recipe, output: Path | None) -> None:
-        self._recipe, self._folder = recipe, Folder(output) if output else None
+        self._recipe = recipe
+        self._folder = Folder(output) if output else None
         self._jobs = {task.name: Job() for task in recipe.tasks}
         self._live: dict[str, Any] = {}
-        self._locations, self._disk_checked = ArrayLocations(), 0
+        self._keeper: Keeper | None = None
+        self._inputs = Inputs({})
+        self._overwrite = False
         self.entries: dict[str, dict[str, Any]] = {}
         self.files: list[Path] = []
 
     def __getitem__(self, name: str) -> Any:
         if name in self._live:
             return self._live[name]
-        if not self._folder or not (file := self._jobs[name].file):
+        if self._keeper is None or not self._jobs[name].stored:
             raise KeyError(name)
         with self._recipe.plugins.active():
-            return load(self._folder.path / file, self._locations)
+            return self._keeper.load(name)
 
     def __iter__(self) -> Iterator[str]:
-        return (name for name, job in self._jobs.items() if job.file or name in self._live)
+        return (name for name, job in self._jobs.items() if job.stored or name in self._live)
 
     def __contains__(self, name: object) -> bool:
         return name in list(self)
@@ -117,125 +138,201 @@ class Run(Mapping[str, Any]):
         if not verdict.passed:
             raise UndriftError(f"The run is strict, and {verdict.headline}.")
 
-    def execute(self, overwrite: bool, memory: int | str | None, threads: int | None) -> None:
-        """Do the work. Under MPI every rank calls this; the first alone plans, and keeps the folder."""
+    def execute(
+        self,
+        overwrite: bool,
+        memory: int | str | None,
+        threads: int | None,
+        *,
+        recompute: bool | str | Collection[str] = False,
+        keep: Keep = "auto",
+    ) -> None:
+        """Do the work. Under MPI every rank calls this; the first alone plans, and keeps the manifest."""
         folder, comm = self._folder, workspace().comm
+        names = self._names_to_recompute(recompute)
+        if keep not in typing.get_args(Keep):
+            raise UsageError(f"keep cannot be {keep!r}. {suggest(keep, typing.get_args(Keep))}")
         if folder and memory is None:
             memory = workspace().memory or default_memory()
+        self._overwrite = overwrite
         with ExitStack() as stack:
             stack.enter_context(self._recipe.plugins.active())
-            space = stack.enter_context(
-                resources(threads=threads, memory=memory, scratch=folder.path if folder else None)
-            )
+            scratch = folder.path if folder else None
+            space = stack.enter_context(resources(threads=threads, memory=memory, scratch=scratch))
             if space.memory is not None and space.memory < space.memory_needed():
                 raise UsageError(
                     f"A memory budget of {size_text(space.memory)} is too small: Python and its libraries need "
                     f"{size_text(space.memory_needed())} before any data or map."
                 )
             if folder:
-                self._jobs = comm.on_root(lambda: self._prepare(folder, stack, overwrite))
-                space.before_writing = self._check_disk
+                self._jobs = comm.on_root(lambda: self._prepare(folder, stack, names))
+                self._keeper = Keeper(self._recipe, folder, self._jobs, keep)
+                space.before_writing = self._keeper.check_disk
+                stack.callback(self._keeper.wait)
             for number, task in enumerate(self._recipe.tasks):
-                rest = self._recipe.tasks[number + 1 :]
-                space.check_ahead = partial(self._check_memory, rest)
+                later = self._recipe.tasks[number + 1 :]
+                space.check_ahead = partial(self._check_memory, later)
                 self._do(task)
-                needed = {source for later in rest for source in later.sources}
-                self._live = {name: product for name, product in self._live.items() if name in needed or not folder}
-            if folder:
-                comm.on_root(lambda: self._record(folder, finished=folder.manifest["current"]))
+                if folder:
+                    self._keep_in_memory_for(later)
+            if folder and self._keeper:
+                self._keeper.wait()
+                comm.on_root(lambda: self._finish(folder))
 
-    def _prepare(self, folder: Folder, stack: ExitStack, overwrite: bool) -> dict[str, Job]:
+    def _names_to_recompute(self, recompute: bool | str | Collection[str]) -> Collection[str]:
+        if isinstance(recompute, bool | None):
+            return list(self._jobs) if recompute else []
+        names = [recompute] if isinstance(recompute, str) else recompute
+        for name in names:
+            if name not in self._jobs:
+                raise UsageError(f"There is no step '{name}' to recompute. {suggest(name, self._jobs)}")
+        return names
+
+    def _prepare(self, folder: Folder, stack: ExitStack, recompute: Collection[str]) -> dict[str, Job]:
+        """Lock the folder, plan, and claim the files that will be written."""
         check_outputs(self._recipe, folder.path)
         try:
             stack.enter_context(folder.locked())
         except OSError as error:
             raise UsageError(f"Cannot write in {folder.path}: {error.strerror}.") from None
-        jobs = plan(self._recipe, folder, overwrite)
-        for task in self._recipe.tasks:
-            if (job := jobs[task.name]).compute:
-                folder.manifest["outputs"] |= {str(path): {"key": job.key} for path in task.paths(writes=True)}
-                folder.manifest["products"] |= {job.file: job.key} if job.file else {}
-        self._record(folder, current=[job.key for job in jobs.values()])
+        self._inputs = Inputs(folder.manifest["inputs"])
+        jobs = plan(self._recipe, folder, self._inputs, self._overwrite, recompute)
+        with folder.editing() as manifest:
+            manifest["current"] = [job.key for job in jobs.values()]
+            for task in self._recipe.tasks:
+                job = jobs[task.name]
+                if job.compute and job.file:
+                    manifest["products"][job.file] = job.key
+                for name in task.paths(writes=True) if job.compute else ():
+                    folder.claim(name, job.key, folder.digest_of(name))
         return jobs
 
-    @staticmethod
-    def _record(folder: Folder, **changes: Any) -> None:
-        folder.manifest |= changes
-        folder.record()
+    def _finish(self, folder: Folder) -> None:
+        with folder.editing() as manifest:
+            manifest["finished"] = manifest["current"]
+            for task in self._recipe.tasks:
+                job = self._jobs[task.name]
+                if job.compute and job.code not in ("", UNSEEN):
+                    with suppress(NoFingerprint):
+                        if (code := fingerprint(code_of(task, self._recipe.plugins))) != job.code:
+                            manifest["aliases"][code] = job.code
+
+    def _keep_in_memory_for(self, tasks: Sequence[Task]) -> None:
+        """Let go of the products that none of these tasks will take."""
+        needed = {source for task in tasks if self._jobs[task.name].compute for source in task.sources if source}
+        checkpoints = [self._jobs[name].checkpoint for name in needed if name not in self._live]
+        needed.update(name for checkpoint in checkpoints if checkpoint for name in checkpoint["needs"])
+        self._live = {name: product for name, product in self._live.items() if name in needed}
 
     def _do(self, task: Task) -> None:
-        job, hook, first = self._jobs[task.name], self._recipe.plugins.manager.hook, workspace().comm.rank == 0
         if not self._folder and task.step and not task.step.returns and task.paths(writes=True):
             return
+        job = self._jobs[task.name]
+        hook = self._recipe.plugins.manager.hook
+        is_first_rank = workspace().comm.rank == 0
         try:
             if job.compute:
-                if first:
+                if is_first_rank:
                     hook.undrift_before_step(name=task.name, parameters=task.parameters)
                 self._compute(task, job)
         except BaseException as error:
             error.add_note(f"In the step '{task.name}' ({task.where}).")
-            if first:
+            if is_first_rank:
                 hook.undrift_step_failed(name=task.name, error=error)
             raise
-        self.entries[task.name] = job.entry | {"reused": not job.compute}
-        self.files += [self._folder.path / path for path in task.paths(writes=True)] if self._folder else []
-        if first and hook.undrift_after_step.get_hookimpls():
+        self.entries[task.name] = job.entry | {"reused": not job.compute, "notes": [*job.entry["notes"], *job.notes]}
+        if self._folder:
+            self.files += [self._folder.path / path for path in task.paths(writes=True)]
+        if is_first_rank and hook.undrift_after_step.get_hookimpls():
+            if self._keeper:
+                self._keeper.wait()  # a watcher may look for the product's file
             hook.undrift_after_step(name=task.name, product=self.get(task.name), entry=self.entries[task.name])
 
     def _compute(self, task: Task, job: Job) -> None:
-        start, comm = time.perf_counter(), workspace().comm
-        product, job.entry = self._apply(task)
+        start = time.perf_counter()
+        sources = [self._source(name) if name else None for name in task.sources]
+        with self._guarding_outputs(task, job):
+            product, job.entry = self._apply(task, sources)
         job.entry |= {"name": task.name, "key": job.key, "inputs": job.inputs}
         if product is None:
             job.file = None
         else:
             workspace().check_ahead(Sizes.of([product]))
-            job.entry["summary"] = product.summary()
-            job.entry["seconds"] = time.perf_counter() - start
-            past = ({k: v for k, v in entry.items() if k != "recipe"} for entry in product.history[:-1])
-            self._live[task.name] = product._with(history=(*past, job.entry | {"recipe": self._recipe.text()}))
-            if self._folder and job.file:
-                self._check_disk(product)
-                save(self._live[task.name], self._folder.path / job.file, self._locations)
+            job.entry["summary"] = self._summary(task, product, sources)
         job.entry["seconds"] = time.perf_counter() - start
-        if folder := self._folder:
-            comm.on_root(lambda: self._record_step(folder, task, job))
+        if product is not None:
+            past = [{key: item for key, item in entry.items() if key != "recipe"} for entry in product.history[:-1]]
+            product = product._with(history=(*past, job.entry | {"recipe": self._recipe_text}))
+            self._live[task.name] = product
+        if self._keeper:
+            record = self._record(task, job) if workspace().comm.rank == 0 else {}
+            self._keeper.store(task, product, sources, record)
 
-    def _apply(self, task: Task) -> tuple[Product | None, dict[str, Any]]:
+    def _source(self, name: str) -> Any:
+        """The product of an earlier task, from wherever it is; None if it gave none."""
+        job = self._jobs[name]
+        if name not in self._live and self._keeper:
+            if job.stored:
+                self._live[name] = self._keeper.load(name)
+            elif job.checkpoint:
+                needs = {needed: self._source(needed) for needed in job.checkpoint["needs"]}
+                self._live[name] = self._keeper.resume(name, needs)
+        return self._live.get(name)
+
+    def _guarding_outputs(self, task: Task, job: Job) -> AbstractContextManager[None]:
+        names = task.paths(writes=True)
+        if self._folder and names and workspace().comm.rank == 0:
+            return guarding(self._folder, names, job.key, self._overwrite)
+        return nullcontext()
+
+    def _apply(self, task: Task, sources: list[Any]) -> tuple[Product | None, dict[str, Any]]:
         if task.product is not None:
             entry = {"step": "input", "parameters": {}, "status": {}, "notes": [], "warnings": []}
             return task.product._with(history=(*task.product.history, entry)), entry
         assert task.step is not None
-        step, parameters = task.step, dict(task.parameters)
-        for name, value in parameters.items():
-            if self._folder and (role := step.files(name)) and role.writes and value is not None:
-                parameters[name] = self._folder.path / value
-        self._live |= {source: self[source] for source in task.sources if source and source in self}
-        inputs = [self._live.get(source or "") for source in task.sources]
+        step = task.step
+        parameters = step.map_paths(task.parameters, self._in_folder)
+        space = workspace()
 
-        def alone() -> tuple[Any, dict[str, Any]]:
-            with Workspace(workspace().threads, workspace().memory, workspace().scratch).active():
-                return step.apply(inputs, parameters)
+        def apply_alone() -> tuple[Any, dict[str, Any]]:
+            with Workspace(space.threads, space.memory, space.scratch, announce=space.announce).active():
+                return step.apply(sources, parameters)
 
-        if task.paths(writes=True) and not any(isinstance(product, Timelines) for product in inputs):
-            result, entry = workspace().comm.on_root(alone)  # a file is written once, not by every rank
+        if task.paths(writes=True) and not any(isinstance(source, Timelines) for source in sources):
+            result, entry = space.comm.on_root(apply_alone)  # a file is written once, not by every rank
         else:
-            result, entry = step.apply(inputs, parameters)
-        if not isinstance(result, step.returns or (Product, type(None))) and not (
-            result is None and step.may_give_none
-        ):
-            wanted = " or ".join(kind.__name__ for kind in step.returns) or "a product or None"
+            result, entry = step.apply(sources, parameters)
+        may_be_none = step.may_give_none or not step.returns
+        if not (may_be_none if result is None else isinstance(result, step.returns or Product)):
+            wanted = kinds_text(step.returns) or "a product or None"
             raise UndriftError(f"{step.name} must return {wanted}, but returned {type(result).__name__}.")
         return result, entry
 
-    def _record_step(self, folder: Folder, task: Task, job: Job) -> None:
-        for path in task.paths(writes=True):
-            if (folder.path / path).is_file():
-                folder.manifest["outputs"][str(path)]["digest"] = file_digest(folder.path / path)
-        folder.manifest["steps"][job.key] = {"file": job.file, "entry": job.entry}
-        if job.file is None:
-            folder.manifest["products"] = {file: k for file, k in folder.manifest["products"].items() if k != job.key}
-        folder.record()
+    def _in_folder(self, path: Path, role: FileRole) -> Path:
+        return self._folder.path / path if self._folder and role.writes else path
+
+    def _summary(self, task: Task, product: Product, sources: list[Any]) -> dict[str, Any]:
+        """The product's summary. That of timelines takes a pass over their flags, unless an input has the same."""
+        for name, source in zip(task.sources, sources, strict=True):
+            if name and type(product) is type(source) is Timelines and _same_flags(product, source):
+                return dict(self._jobs[name].entry["summary"])
+        return product.summary()
+
+    @cached_property
+    def _recipe_text(self) -> str:
+        return self._recipe.text()
+
+    def _record(self, task: Task, job: Job) -> dict[str, Any]:
+        """What the manifest keeps of a task that has just been computed."""
+        if any(self._inputs.content(Path(path)) != content for path, content in job.inputs.items()):
+            job.reusable = False
+            job.notes.append("An input changed while the run was reading it, so the next run will read it again.")
+        return {
+            "entry": job.entry,
+            "sources": [self._jobs[name].key for name in task.sources if name],
+            "also_read": {path: self._inputs.content(Path(path)) for path in job.entry.get("also_read", ())},
+            "reusable": job.reusable,
+        }
 
     def _check_memory(self, tasks: Sequence[Task], sizes: Sizes) -> None:
         """Refuse now a budget that one of these later tasks would, and name one that is enough for them all."""
@@ -248,20 +345,8 @@ class Run(Mapping[str, Any]):
             name = next(name for name, need in needs.items() if need == largest)
             workspace().check_fits(largest + _UNDECLARED_BYTES + _BYTES_PER_TIME * sizes.times, *sizes.refusal(name))
 
-    def _check_disk(self, data: Any) -> None:
-        """Refuse a run whose products will not fit, as soon as the size of its timelines is known."""
-        if not isinstance(data, Timelines) or not self._folder or data.size <= self._disk_checked:
-            return
-        self._disk_checked = data.size
-        pending = [t for t in self._recipe.tasks if self._jobs[t.name].compute and t.name not in self.entries]
-        signal = sum(scan.signal.nbytes for scan in data.scans)
-        arrays = [getattr(scan, name) for scan in data.scans for name in ("ra", "dec", "pixel")]
-        fresh = sum(array.nbytes for array in arrays if array is not None and not self._locations.find(array))
-        needed = fresh + signal * sum(task.gives((Timelines,)) for task in pending)
-        if 2 * signal + fresh > workspace().spare_memory() * workspace().comm.size:
-            needed += signal + fresh  # scratch files
-        if needed > (free := shutil.disk_usage(self._folder.path).free):
-            raise UndriftError(
-                f"This run needs about {size_text(needed)} of disk in {self._folder.path}, which has "
-                f"{size_text(free)} free. Free some, or choose another output folder."
-            )
+
+def _same_flags(one: Any, other: Any) -> bool:
+    if len(one.scans) != len(other.scans):
+        return False
+    return all(first.flags is second.flags for first, second in zip(one.scans, other.scans, strict=True))

@@ -1,21 +1,18 @@
 """Arrays with a row per timeline that need not be in memory."""
 
 import os
-import tempfile
-import threading
-import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass
 from math import prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from undrift.errors import UndriftError
+from undrift.parallel import cache
 from undrift.parallel.workspace import workspace
-
-ReadRows = Callable[[slice], Any]
+from undrift.storage.raw import RawFile, ReadRows
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -26,48 +23,20 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-class RawFile:
-    """An open file that threads read and write at given offsets. It outlives a rename or removal of its path."""
-
-    def __init__(self, descriptor: int, name: object) -> None:
-        self.descriptor, self.name = descriptor, name
-        self.close = weakref.finalize(self, os.close, descriptor)
-
-    @classmethod
-    def scratch(cls, folder: Path | None) -> "RawFile":
-        """A file without a name: nothing is left behind, however the process ends."""
-        with tempfile.TemporaryFile(dir=folder) as file:
-            return cls(os.dup(file.fileno()), f"a scratch file in {folder or tempfile.gettempdir()}")
-
-    def write(self, array: np.ndarray, offset: int) -> None:
-        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
-        try:
-            while data:
-                done = os.pwrite(self.descriptor, data, offset)
-                data, offset = data[done:], offset + done
-        except OSError as error:
-            raise UndriftError(f"Cannot write {self.name}: {error.strerror}.") from error
-
-    def reader(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> ReadRows:
-        """A function that reads rows of the C-ordered array whose row 0 is at `offset`."""
-
-        def read(rows: slice) -> np.ndarray:
-            array = np.empty((rows.stop - rows.start, *shape[1:]), dtype)
-            data, at = array.reshape(-1).view(np.uint8).data, offset + rows.start * prod(shape[1:]) * dtype.itemsize
-            while data:
-                if not (done := os.preadv(self.descriptor, [data], at)):
-                    raise UndriftError(f"{self.name} is cut short. Copy or make it again.")
-                data, at = data[done:], at + done
-            return array
-
-        return read
-
-
 class Rows:
     """A read-only array that is fetched some rows at a time; `numpy.asarray` reads all of it.
 
-    `read(rows)` takes a slice of the first axis and returns those rows. Give one to `Scan` in place of an array
-    that is too large to load: `Timelines` then reads it once, in blocks, from several threads.
+    Give one to `Scan` in place of an array that is too large to load: `Timelines` then reads it once, in blocks,
+    from several threads.
+
+    Parameters
+    ----------
+    shape
+        The shape of the whole array.
+    dtype : dtype
+        Its type.
+    read : callable
+        `read(rows)` takes a slice of the first axis and returns those rows.
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, read: ReadRows | None) -> None:
@@ -102,76 +71,157 @@ class Rows:
         return np.array(self.read(slice(0, len(self))), dtype=dtype, copy=copy or None)
 
 
+@dataclass
+class _Buffer:
+    """The first of a rank's rows, in memory."""
+
+    rows: np.ndarray
+    filled: np.ndarray
+    unsaved: np.ndarray
+    """True for the rows that no file holds."""
+
+
 class StoredRows(Rows):
-    """Rows that live in a file, in memory while the budget allows, or both. `local_rows` are this rank's rows."""
+    """Rows that are in a file, in memory while the budget allows, or both. `local_rows` are this rank's rows."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, read: ReadRows | None, local_rows: range) -> None:
         super().__init__(shape, dtype, read)
         self.local_rows = local_rows
-        self.held_bytes = 0
-        self._complete = read is not None
-        self._memory: tuple[np.ndarray, np.ndarray] | None = None  # the own rows, and which of them are filled
+        self.cached_bytes = 0
+        self.last_pass: int | None = None
+        self._row_bytes = prod(self.shape[1:]) * self.dtype.itemsize
+        self._has_all_ranks = read is not None
+        self._buffer: _Buffer | None = None
         self._scratch: RawFile | None = None
-        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return read_only, (self.peek(slice(0, len(self))),)
 
     def __setitem__(self, rows: slice, values: np.ndarray) -> None:
+        buffer = self._use()
         local = self._local(rows)
-        if self._scratch is None and (memory := self._hold()):
-            memory[0][local], memory[1][local] = values, True
-        else:
-            self._spill().write(values.astype(self.dtype, copy=False), local.start * self._row_bytes)
+        count = 0 if buffer is None else min(max(len(buffer.rows) - local.start, 0), local.stop - local.start)
+        if buffer is not None and count:
+            inside = slice(local.start, local.start + count)
+            buffer.rows[inside] = values[:count]
+            with cache.LOCK:
+                if buffer is self._buffer:
+                    buffer.filled[inside] = buffer.unsaved[inside] = True
+                else:
+                    count = 0  # released meanwhile, without these rows
+        if local.start + count < local.stop:
+            self._write_scratch(values[count:], local.start + count)
 
     def read(self, rows: slice) -> np.ndarray:
-        if not self.local_rows.start <= rows.start <= rows.stop <= self.local_rows.stop:
-            if not self._complete:
-                raise UndriftError("These timelines belong to another MPI rank. Go over the data in blocks.")
-            return read_only(super().read(rows))
-        local = self._local(rows)
-        if not (memory := self._hold()):
-            return read_only(super().read(rows))
-        if not memory[1][local].all():
-            memory[0][local], memory[1][local] = super().read(rows), True
-        return read_only(memory[0][local])
+        return self._read(rows, self._use(), keep=True)
+
+    def peek(self, rows: slice) -> np.ndarray:
+        """Read rows without taking any memory to keep them in."""
+        with cache.LOCK:
+            buffer = self._buffer
+        return self._read(rows, buffer, keep=False)
+
+    @property
+    def in_scratch(self) -> bool:
+        """Whether a scratch file holds some of the rows."""
+        return self._scratch is not None
+
+    def truncate_scratch(self, row: int) -> None:
+        """Give back the disk for this row and those after it, which are on their way to another file."""
+        assert self._scratch is not None
+        os.ftruncate(self._scratch.descriptor, (row - self.local_rows.start) * self._row_bytes)
 
     def move_to(self, read: ReadRows) -> None:
         """Take a finished file that holds all the rows as the source from now on."""
-        self._source, self._scratch, self._complete = read, None, True
+        with cache.LOCK:
+            self._source = read
+            self._scratch = None
+            self._has_all_ranks = True
+            if self._buffer is not None:
+                self._buffer.unsaved[:] = False
 
     def release(self) -> None:
         """Give the memory back, first writing what no file holds."""
-        if self._memory and self._source is None:
-            self._spill().write(self._memory[0], 0)
-        self._memory, self.held_bytes = None, 0
-
-    @property
-    def _row_bytes(self) -> int:
-        return prod(self.shape[1:]) * self.dtype.itemsize
+        with cache.LOCK:
+            if self._buffer is not None:
+                for run in _runs(self._buffer.unsaved):
+                    self._write_scratch(self._buffer.rows[run], run.start)
+            self._buffer = None
+            self.cached_bytes = 0
 
     def _local(self, rows: slice) -> slice:
         return slice(rows.start - self.local_rows.start, rows.stop - self.local_rows.start)
 
-    def _hold(self) -> tuple[np.ndarray, np.ndarray] | None:
-        with self._lock:
-            if self._memory is None and workspace().hold(self, len(self.local_rows) * self._row_bytes):
-                self._memory = (
-                    np.empty((len(self.local_rows), *self.shape[1:]), self.dtype),
-                    np.zeros(len(self.local_rows), bool),
-                )
-            return self._memory
+    def _use(self) -> _Buffer | None:
+        """The buffer, if there is one. Once in each pass, rows that are not all in memory ask for more of it."""
+        with cache.LOCK:
+            wanted = len(self.local_rows) * self._row_bytes
+            if self.last_pass != cache.current_pass() and self.cached_bytes < wanted:
+                count = workspace().cache_bytes(self, wanted) // self._row_bytes
+                if count:
+                    self.release()
+                    rows = np.empty((count, *self.shape[1:]), self.dtype)
+                    self._buffer = _Buffer(rows, np.zeros(count, bool), np.zeros(count, bool))
+                    self.cached_bytes = rows.nbytes
+            self.last_pass = cache.current_pass()
+            return self._buffer
 
-    def _spill(self) -> RawFile:
-        with self._lock:
+    def _read(self, rows: slice, buffer: _Buffer | None, keep: bool) -> np.ndarray:
+        first = self.local_rows.start
+        if rows.start == rows.stop:
+            return read_only(np.empty((0, *self.shape[1:]), self.dtype))
+        if not first <= rows.start <= rows.stop <= self.local_rows.stop:
+            if not self._has_all_ranks:
+                raise UndriftError("These timelines belong to another MPI rank. Go over the data in blocks.")
+            buffer = None
+        local = self._local(rows)
+        if buffer is None or local.start >= len(buffer.rows):
+            return read_only(super().read(rows))
+        inside = slice(local.start, min(local.stop, len(buffer.rows)))
+        if not keep and not buffer.filled[inside].any():
+            return read_only(super().read(rows))
+        if not buffer.filled[inside].all():
+            for run in _runs(~buffer.filled[inside], inside.start):
+                buffer.rows[run] = super().read(slice(first + run.start, first + run.stop))
+                buffer.filled[run] = True
+        if inside.stop == local.stop:
+            return read_only(buffer.rows[inside])
+        return read_only(np.concatenate([buffer.rows[inside], super().read(slice(first + inside.stop, rows.stop))]))
+
+    def _write_scratch(self, values: np.ndarray, local_row: int) -> None:
+        with cache.LOCK:
             if self._scratch is None:
                 self._scratch = RawFile.scratch(workspace().scratch)
                 self._source = self._scratch.reader(-self.local_rows.start * self._row_bytes, self.shape, self.dtype)
-            return self._scratch
+            scratch = self._scratch
+        scratch.write(values.astype(self.dtype, copy=False), local_row * self._row_bytes)
+
+
+def _runs(mask: np.ndarray, offset: int = 0) -> Iterator[slice]:
+    """The stretches in which `mask` is true."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)) + offset
+    return (slice(int(start), int(stop)) for start, stop in edges.reshape(-1, 2))
 
 
 Array = np.ndarray | Rows
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike, local_rows: range) -> np.ndarray | StoredRows:
-    """Room for a new array, of which this rank will fill the rows `local_rows`."""
+    """A new array with a row for each timeline, which goes to a scratch file as far as the budget has no room for it.
+
+    Write and read it by slices of rows, as `array[block.rows]`, from any thread.
+
+    Parameters
+    ----------
+    shape : tuple of int
+    dtype : dtype
+    local_rows : range
+        The rows that this rank will fill: `scan.local_rows`.
+
+    Returns
+    -------
+    ndarray or Rows
+    """
     if workspace().memory is None and len(local_rows) == shape[0]:
         return np.empty(shape, dtype)
     return StoredRows(shape, dtype, None, local_rows)

@@ -1,5 +1,6 @@
 """What steps are built from: binning a map, scanning it back, data minus sky and placing samples."""
 
+import undrift_steps.toolkit.compiling  # noqa: F401 - it listens to numba
 from undrift_steps.toolkit.archives import is_archive, unpacked
 from undrift_steps.toolkit.bands import (
     BANDS,
