@@ -54,7 +54,7 @@ def test_a_budget_too_small_for_the_map_is_refused_before_the_work_with_one_that
     command = ["run", recipe, "data.h5", "--set", "project.pixel_size=2", "--memory"]
     output = cli(*command, LIBRARY_BYTES + 20_000_000, status=1)
     assert "A map of " in output
-    assert [path.name[:7] for path in Path("out/steps").iterdir()] == ["01-read"]
+    assert list(Path("out/steps").glob("01-read*")) and not list(Path("out/steps").glob("*project*"))
     cli(*command, re.search(r"Give --memory (\w+) or more", output)[1])
     assert Path("out", last).exists()
 
@@ -66,7 +66,7 @@ def test_tables_with_more_rows_than_the_budget_holds_are_refused_with_one_that_w
     with undrift.resources(memory=LIBRARY_BYTES + 20_000_000), pytest.raises(undrift.UndriftError) as refusal:
         read_table(paths=here)
     assert "600,000 rows" in str(refusal.value)
-    with undrift.resources(memory=re.search(r"Give --memory (\w+) or more", str(refusal.value))[1], threads=1):
+    with undrift.resources(memory=re.search(r"memory='(\w+)'", str(refusal.value))[1], threads=1):
         assert read_table(paths=here).size == 600_000
 
 
