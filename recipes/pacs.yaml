@@ -43,7 +43,7 @@ steps:
 
   - step: estimate_noise
   - step: gls_map
-    tolerance: 1e-5
+    noise_maps: 2
 
   # - step: set_zero_level    # no drift fit can know it
   #   background: [[83.8, -5.4, 2 arcmin]]

@@ -46,7 +46,7 @@ steps:
   - step: mask_sources        # so that bright emission leaves no crosses in the GLS map
   - step: estimate_noise
   - step: gls_map
-    tolerance: 1e-5
+    noise_maps: 2
 
   - step: write_fits
   - step: report

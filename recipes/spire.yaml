@@ -42,7 +42,7 @@ steps:
 
   - step: estimate_noise
   - step: gls_map
-    tolerance: 1e-5
+    noise_maps: 2
 
   # - step: set_zero_level    # no drift fit can know it
   #   reference: planck_857.fits

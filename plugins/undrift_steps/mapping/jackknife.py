@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, SkyMap, Timelines, UndriftError, note, step
-from undrift_steps.mapping.gls import gls_map
+from undrift_steps.mapping.gls.step import gls_map
 from undrift_steps.mapping.naive import naive_map
 from undrift_steps.toolkit import with_flag
 

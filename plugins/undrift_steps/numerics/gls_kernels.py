@@ -1,112 +1,124 @@
-"""Move a block between the unknowns of GLS and timelines on a regular clock.
+"""Move between the unknowns of GLS and timelines in tiles, (tiles, times, WIDTH).
 
-`places` gives each sample's place on that clock. A place with no usable sample is a gap, with an unknown of its own.
+The map is padded to whole cells of CELL x CELL pixels. A sample sees its pixel, plus the slope of that pixel's cell
+times its own offset from the pixel's centre. The slopes are kept for each strip, the CELL pixels of one cell's row.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import kernel, lean_kernel
+from undrift_steps.numerics.compiled import lean_kernel
+from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
+
+CELL = 8
+OFFSET_STEPS = 250
+"""An offset within a pixel is kept in one byte, in this many steps to a pixel."""
 
 
-@kernel
-def lay_out(
-    index: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int
-) -> None:
-    """Fill `index`, (timelines, places), with each place's pixel, and number the gaps from `size` on.
+class Pointing(NamedTuple):
+    """Each sample's pixel in the padded map, and its offset along x and y."""
 
-    A timeline with no usable sample gets -1 throughout.
-    """
-    flag_stride, weight_stride, gap = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1), size
-    for row in range(len(index)):
-        line, usable = index[row], 0
-        line[:] = -1
-        for i in range(np.uint64(len(places))):
-            p = pixel[row, i]
-            if np.uint32(p) < size and flags[row, i * flag_stride] == 0 and weights[row, i * weight_stride] > 0:
-                line[np.uint64(places[i])] = p
-                usable += 1
-        if 0 < usable < len(line):
-            for j in range(len(line)):
-                if line[j] < 0:
-                    line[j] = gap
-                    gap += 1
+    pixel: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
 
 
-@kernel
-def spread(lines: np.ndarray, index: np.ndarray, image: np.ndarray, gaps: np.ndarray, common: np.ndarray) -> None:
-    """lines = P m + common at the samples, and the gaps' own values elsewhere."""
-    size = np.uint32(len(image))
-    for row in range(len(index)):
-        line, own = lines[row], index[row]
-        if own[0] < 0:
-            line[:] = 0
-            continue
-        for j in range(len(own)):
-            p = np.uint32(own[j])
-            line[j] = (image[p] if p < size else gaps[p - size]) + common[j]
+class Couplings(NamedTuple):
+    """For each tile: the shared series that its detectors feel (-1 for none), and how strongly each lane does."""
 
-
-@kernel
-def collect(lines: np.ndarray, index: np.ndarray, image: np.ndarray, gaps: np.ndarray, common: np.ndarray) -> None:
-    """The transpose of `spread`: adds to `image` and `common`, and sets `gaps`."""
-    size = np.uint32(len(image))
-    for row in range(len(index)):
-        line, own = lines[row], index[row]
-        if own[0] < 0:
-            continue
-        for j in range(len(own)):
-            p = np.uint32(own[j])
-            if p < size:
-                image[p] += line[j]
-            else:
-                gaps[p - size] = line[j]
-        for j in range(len(own)):
-            common[j] += line[j]
+    series: np.ndarray  # (tiles, n)
+    strength: np.ndarray  # (tiles, n, WIDTH)
 
 
 @lean_kernel
-def _gap_ends(own: np.ndarray, start: int, size: int) -> tuple[int, int, int]:
-    """Where the gap from `start` stops, and the pixels on its two sides. At a timeline's end, one is both."""
-    stop = start
-    while stop < len(own) and own[stop] >= size:
-        stop += 1
-    left = own[start - 1] if start else own[stop]
-    return stop, left, own[stop] if stop < len(own) else left
+def tile_pointing(
+    out: Pointing, pixel: np.ndarray, x: np.ndarray, y: np.ndarray, width: int, padded_width: int
+) -> None:
+    """Fill `out` from arrays of (detectors, times). A sample that has no pixel takes the last one before it."""
+    for row in range(len(pixel)):
+        tile, lane, held = row // WIDTH, row % WIDTH, -1
+        for t in range(pixel.shape[1]):
+            if pixel[row, t] >= 0:
+                held = pixel[row, t]
+                break
+        for t in range(pixel.shape[1] if held >= 0 else 0):
+            if pixel[row, t] >= 0:
+                held = pixel[row, t]
+            out.pixel[tile, t, lane] = held + np.uint32(held) // np.uint32(width) * (padded_width - width)
+            if len(x):
+                out.x[tile, t, lane] = np.rint(OFFSET_STEPS * x[row, t])
+                out.y[tile, t, lane] = np.rint(OFFSET_STEPS * y[row, t])
 
 
-@kernel
-def trace(total: np.ndarray, gaps: np.ndarray, index: np.ndarray, image: np.ndarray) -> None:
-    """Draw P m straight across each timeline's gaps. Sets `gaps` to those values, and adds the timelines to `total`."""
-    size = np.uint32(len(image))
-    for row in range(len(index)):
-        own, stop = index[row], 0
-        for j in range(len(own) if own[0] >= 0 else 0):
-            p = np.uint32(own[j])
-            if p < size:
-                total[j] += image[p]
-            elif j >= stop:
-                stop, left, right = _gap_ends(own, j, size)
-                rise = (image[right] - image[left]) / (stop - j + 1)
-                for i in range(stop - j):
-                    gaps[p - size + i] = value = image[left] + rise * (i + 1)
-                    total[j + i] += value
+@lean_kernel
+def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slopes: np.ndarray) -> None:
+    """lines = P m. All arrays are flat but `slopes`, which is (strips, 2) and for one step of offset."""
+    for i in range(np.uint64(len(lines))):
+        p = pointing.pixel[i]
+        strip = p // np.uint32(CELL)
+        lines[i] = image[p] + slopes[strip, 0] * pointing.x[i] + slopes[strip, 1] * pointing.y[i]
 
 
-@kernel
-def untrace(image: np.ndarray, total: np.ndarray, gaps: np.ndarray, index: np.ndarray) -> None:
-    """The transpose of `trace`: adds to `image`."""
-    size = np.uint32(len(image))
-    for row in range(len(index)):
-        own, stop = index[row], 0
-        for j in range(len(own) if own[0] >= 0 else 0):
-            p = np.uint32(own[j])
-            if p < size:
-                image[p] += total[j]
-            elif j >= stop:
-                stop, left, right = _gap_ends(own, j, size)
-                level = rise = 0.0
-                for i in range(stop - j):
-                    value = total[j + i] + gaps[p - size + i]
-                    level, rise = level + value, rise + value * (i + 1)
-                image[left] += level - rise / (stop - j + 1)
-                image[right] += rise / (stop - j + 1)
+@lean_kernel
+def bin_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slopes: np.ndarray) -> None:
+    """The transpose of `scan_sky`: adds to `image` and `slopes`."""
+    for i in range(np.uint64(len(lines))):
+        p, value = pointing.pixel[i], lines[i]
+        strip = p // np.uint32(CELL)
+        image[p] += value
+        slopes[strip, 0] += value * pointing.x[i]
+        slopes[strip, 1] += value * pointing.y[i]
+
+
+@lean_kernel
+def fit_cells(slopes: np.ndarray, image: np.ndarray, stencil: np.ndarray) -> None:
+    """Set `slopes`, (ny, cells, 2), to each cell's sum of the image times `stencil`, (2, ny, nx)."""
+    for top in range(0, image.shape[0], CELL):
+        for cell in range(slopes.shape[1]):
+            for axis in range(2):
+                slope = 0.0
+                for y in range(top, top + CELL):
+                    for x in range(cell * CELL, (cell + 1) * CELL):
+                        slope += image[y, x] * stencil[axis, y, x]
+                for y in range(top, top + CELL):
+                    slopes[y, cell, axis] = slope
+
+
+@lean_kernel
+def unfit_cells(slopes: np.ndarray, image: np.ndarray, stencil: np.ndarray) -> None:
+    """The transpose of `fit_cells`: adds to `image`."""
+    for top in range(0, image.shape[0], CELL):
+        for cell in range(slopes.shape[1]):
+            for axis in range(2):
+                slope = 0.0
+                for y in range(top, top + CELL):
+                    slope += slopes[y, cell, axis]
+                for y in range(top, top + CELL):
+                    for x in range(cell * CELL, (cell + 1) * CELL):
+                        image[y, x] += slope * stencil[axis, y, x]
+
+
+@lean_kernel
+def add_shared(lines: np.ndarray, couplings: Couplings, series: np.ndarray) -> None:
+    """lines += U c, for the shared `series` c, (series, times)."""
+    tiles, times, _ = lines.shape
+    for tile in range(tiles):
+        for n in range(couplings.series.shape[1]):
+            number = couplings.series[tile, n]
+            strength = load(couplings.strength, (tile * couplings.series.shape[1] + n) * WIDTH)
+            for t in range(times if number >= 0 else 0):
+                at = (tile * times + t) * WIDTH
+                store(lines, at, load(lines, at) + strength * repeated(series[number, t]))
+
+
+@lean_kernel
+def sum_shared(lines: np.ndarray, couplings: Couplings, series: np.ndarray) -> None:
+    """The transpose of `add_shared`: adds to `series`."""
+    tiles, times, _ = lines.shape
+    for tile in range(tiles):
+        for n in range(couplings.series.shape[1]):
+            number = couplings.series[tile, n]
+            strength = load(couplings.strength, (tile * couplings.series.shape[1] + n) * WIDTH)
+            for t in range(times if number >= 0 else 0):
+                series[number, t] += total(strength * load(lines, (tile * times + t) * WIDTH))

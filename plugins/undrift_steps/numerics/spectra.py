@@ -1,54 +1,156 @@
-"""Noise spectra of the form white^2 (1 + (knee / f)^slope). Frequencies are in cycles for each sample."""
+"""Noise spectra of the form white^2 (1 + (knee / f)^slope). Frequencies are in cycles for each sample.
+
+A spectrum is the variance for each unit of bandwidth, scaled so that white noise has its own variance.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import ndimage, optimize
 
-_SKIPPED = 4  # the slowest cosines, which the drift fit has taken
-_SIGNIFICANT = 5.0  # the gain in log-likelihood for which a knee is believed
+SIGNIFICANT = 8.0
+"""The gain in log-likelihood for which a power law is believed. Its two parameters reach it by chance once in 3,000."""
+NYQUIST = 0.5
+_SLOPES = (0.5, 3.0)
+_RELAXATION_RATIO = 17  # between the states' corner frequencies; 1/f is then matched to 20%, and the map's noise to 1%
+_FASTEST_CORNER = 0.1
+_LINE_HEIGHT = 25  # over the running median of the power; noise that all detectors share reaches 15 by chance
+_LINE_WINDOW = 101  # cosines in that median
+_LINE_REACH = 0.012  # on either side, within which power belongs to the same line: gaps between legs give it sidebands
+_FAINTEST_LINE = 0.01  # of the white noise's variance
+_MOST_LINES = 3
 
 
-def model_spectrum(frequency: np.ndarray, white: np.ndarray, knee: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """The variance for each unit of bandwidth, scaled so that white noise has its own variance."""
+def model_spectrum(frequency: np.ndarray, white: float, knee: float, slope: float) -> np.ndarray:
     return white**2 * (1 + (knee / frequency) ** slope)
 
 
-def band_edges(samples: int) -> np.ndarray:
-    """Bands of equal width in log frequency, for timelines of this length."""
-    return np.geomspace(min(_SKIPPED / 2 / samples, 0.05), 0.5, 4 * int(np.log2(max(samples, 16))))
+@dataclass(frozen=True)
+class Bands:
+    """Groups of neighbouring cosines: the index of each band's first, their `counts`, and their mean `frequency`."""
+
+    starts: np.ndarray
+    counts: np.ndarray
+    frequency: np.ndarray
+
+    @classmethod
+    def of(cls, frequency: np.ndarray, ratio: float = 1.3, fewest: int = 4) -> "Bands":
+        """Bands of rising frequencies, each at least `ratio` wide and with at least `fewest` cosines."""
+        starts = [0]
+        while (start := max(starts[-1] + fewest, np.searchsorted(frequency, frequency[starts[-1]] * ratio))) <= (
+            len(frequency) - fewest
+        ):
+            starts.append(int(start))
+        counts = np.diff([*starts, len(frequency)])
+        return cls(np.array(starts), counts, np.exp(np.add.reduceat(np.log(frequency), starts) / counts))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean in each band, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1) / self.counts
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each band's value at each of its cosines."""
+        return np.repeat(values, self.counts, axis=-1)
 
 
-def band_sums(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """For each band: the number of cosines, and the sums of their power and of their log frequency."""
-    length = fft.prev_fast_len(len(values), real=True) if len(values) > 2 * _SKIPPED else 0
-    if not length:
-        return np.zeros((3, len(edges) - 1))
-    power = fft.dct(values[:length], norm="ortho") ** 2
-    first = np.clip(np.ceil(edges * 2 * length).astype(int), _SKIPPED, length)
-    counts = np.diff(first)
-    middle = np.maximum(first[:-1] + first[1:] - 1, 1) / (4 * length)
-    sums = np.add.reduceat(np.append(power, 0), first)[:-1] * (counts > 0)
-    return np.array([counts, sums, counts * np.log(middle)])
+@dataclass(frozen=True)
+class PowerLaw:
+    """white * (floor + (knee / f)^slope), and the `gain` in log-likelihood over a knee of zero."""
+
+    white: float
+    knee: float
+    slope: float
+    gain: float
+
+    def slow(self, frequency: np.ndarray) -> np.ndarray:
+        return (self.knee / frequency) ** self.slope
 
 
-def fit_spectra(counts: np.ndarray, power: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-    """(white, knee, slope) for each row of band powers, by Whittle's likelihood. White noise gets a knee of zero."""
-    total = np.maximum(counts.sum(axis=1), 1)
+def fit_power_law(
+    frequency: np.ndarray, power: np.ndarray, counts: np.ndarray, floor: np.ndarray | float, free_white: bool
+) -> PowerLaw:
+    """Fit band powers by Whittle's likelihood. Without `free_white`, white is 1.
 
-    def score(knee: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        shape = 1 + np.exp(slope[..., None] * (knee[..., None] - np.log(frequency)))
-        variance = (counts * power / shape).sum(axis=-1) / total
-        return total * np.log(np.maximum(variance, 1e-300)) + (counts * np.log(shape)).sum(axis=-1), variance
+    With it, the knee stays below the Nyquist frequency: a spectrum that never flattens has no white level to measure.
+    """
 
-    rows = np.arange(len(power))
-    lowest = np.log(frequency.min() / 2)
-    knee, slope, knee_step, slope_step = np.full(len(power), lowest / 2), np.full(len(power), 1.75), -lowest / 10, 0.25
-    for _ in range(7):  # a grid, which shrinks around its best point
-        shifts = np.mgrid[-5:6, -5:6].reshape(2, -1, 1)
-        knees, slopes = np.minimum(knee + knee_step * shifts[0], 5.0), np.clip(slope + slope_step * shifts[1], 0.5, 3.0)
-        best = score(knees, slopes)[0].argmin(axis=0)
-        knee, slope, knee_step, slope_step = knees[best, rows], slopes[best, rows], knee_step / 2.5, slope_step / 2.5
-    (cost, variance), (white_cost, white_variance) = score(knee, slope), score(np.full(len(power), -np.inf), slope)
-    coloured = white_cost - cost > 2 * _SIGNIFICANT
-    return np.where(
-        coloured, [np.sqrt(variance), np.exp(knee), slope], [np.sqrt(white_variance), 0 * knee, 0 * knee + 1]
-    ).T
+    def cost(log_knee: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = floor + np.exp(slope[:, None] * (log_knee[:, None] - np.log(frequency)))
+        ratio = power / shape @ counts / counts.sum()
+        white = np.maximum(ratio, np.finfo(float).tiny) if free_white else np.ones(len(ratio))
+        return (counts.sum() * (ratio / white + np.log(white)) + np.log(shape) @ counts) / 2, white
+
+    lowest, highest = np.log(frequency.min() / 30), np.log(NYQUIST if free_white else 1e3)
+    knee, knee_step = (lowest + highest) / 2, (highest - lowest) / 20
+    slope, slope_step = sum(_SLOPES) / 2, (_SLOPES[1] - _SLOPES[0]) / 20
+    shifts = np.mgrid[-10:11, -10:11].reshape(2, -1)
+    for _ in range(4):  # a grid, which shrinks around its best point
+        knees = np.minimum(knee + knee_step * shifts[0], highest)
+        slopes = np.clip(slope + slope_step * shifts[1], *_SLOPES)
+        best = cost(knees, slopes)[0].argmin()
+        knee, slope, knee_step, slope_step = knees[best], slopes[best], knee_step / 3, slope_step / 3
+    costs, whites = cost(np.array([knee, -np.inf]), np.array([slope, slope]))
+    gain = float(costs[1] - costs[0])
+    if gain < SIGNIFICANT:
+        return PowerLaw(float(whites[1]), 0.0, 1.0, gain)
+    return PowerLaw(float(whites[0]), float(np.exp(knee)), float(slope), gain)
+
+
+def relaxation_rates(lowest: float) -> np.ndarray:
+    """For each sample: the rates of decay of a few states that can add up to a power law above `lowest`."""
+    slowest = min(1.5 * lowest, _FASTEST_CORNER / 2)
+    count = int(np.ceil(np.log(_FASTEST_CORNER / slowest) / np.log(_RELAXATION_RATIO))) + 1
+    return 2 * np.pi * np.geomspace(slowest, _FASTEST_CORNER, count)
+
+
+def relaxation_spectra(rates: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+    """The spectrum of a state of unit variance, (rates, frequencies)."""
+    memory = np.exp(-rates)[:, None]
+    return (1 - memory**2) / ((1 - memory) ** 2 + 4 * memory * np.sin(np.pi * frequency) ** 2)
+
+
+def relaxation_variances(rates: np.ndarray, lowest: float, knee: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """The states' variances, (detectors, rates), whose spectra add up nearest to each (knee / f)^slope."""
+    if not len(rates):
+        return np.empty((len(knee), 0))
+    frequency = np.geomspace(lowest, NYQUIST, 40)
+    spectra = relaxation_spectra(rates, frequency).T
+    coarse_knee = np.exp(np.round(np.log(np.maximum(knee, 1e-30)), 1))  # nearby knees share one fit, rescaled
+    pairs, which = np.unique([coarse_knee, slope], axis=1, return_inverse=True)
+    fits = []
+    for one_knee, one_slope in pairs.T:
+        slow = (one_knee / frequency) ** one_slope
+        fits.append(optimize.nnls(spectra / (1 + slow[:, None]), slow / (1 + slow))[0])
+    return np.array(fits)[which.ravel()] * ((knee / coarse_knee) ** slope * (knee > 0))[:, None]
+
+
+def find_lines(power: np.ndarray) -> list[tuple[float, float, float]]:
+    """Narrow lines in the mean power of all cosines: each one's frequency, its width, and its variance."""
+    length = len(power)
+    if length < 2 * _LINE_WINDOW:
+        return []
+    smooth = ndimage.uniform_filter1d(power, 3)
+    floor = np.maximum(ndimage.median_filter(smooth, _LINE_WINDOW, mode="nearest"), np.finfo(float).tiny)
+    white, reach = np.median(power[length // 2 :]), max(round(2 * length * _LINE_REACH), 8)
+    height = smooth / floor
+    height[: _LINE_WINDOW // 2] = 0
+    lines: list[tuple[float, float, float]] = []
+    while len(lines) < _MOST_LINES and height.max() > _LINE_HEIGHT:
+        peak = int(height.argmax())
+        near = slice(max(peak - reach, _LINE_WINDOW // 2), peak + reach)
+        excess = np.maximum(power[near] - floor[near], 0)
+        low, middle, high = near.start + np.searchsorted(np.cumsum(excess), excess.sum() * np.array([0.25, 0.5, 0.75]))
+        if excess.sum() / length > _FAINTEST_LINE * white:
+            lines.append((middle / (2 * length), max(high - low, 1) / (2 * length), excess.sum() / length))
+        height[max(peak - 2 * reach, 0) : peak + 2 * reach] = 0
+    return lines
+
+
+def line_spectrum(frequency: np.ndarray, centre: float, width: float, variance: float) -> np.ndarray:
+    """A Lorentzian of that full width at half height."""
+    return variance / (np.pi * width) / (1 + (2 * (frequency - centre) / width) ** 2)
+
+
+def leg_offset_spectrum(frequency: np.ndarray, leg_length: float) -> np.ndarray:
+    """That of an offset of unit variance for each leg, with its ripples smoothed."""
+    return leg_length / (1 + 2 * (np.pi * frequency * leg_length) ** 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import fft, linalg
+from scipy import linalg
 
 from support.problems import GRID
 from support.simulated import NO_DRIFT, error_over_floor, observe
@@ -42,19 +42,6 @@ def test_given_filters(bad, taps):
     expected = dense_gls(data, lambda scan, row: linalg.toeplitz(np.r_[kernels[row], np.zeros(300)][: scan.shape[1]]))
     np.testing.assert_allclose(gls_map(data, tolerance=1e-13).image, expected, rtol=0, atol=1e-9)
     np.testing.assert_allclose(gls_map(data).image, expected, rtol=0, atol=1e-4)
-
-
-@pytest.mark.parametrize("bad", [0, 0.1])
-def test_fitted_spectra(bad):
-    columns = {"noise_white": [1, 2, 0.5], "noise_knee": [0.1, 0.02, 0.3], "noise_slope": [1, 2, 1.5]}
-    data = Timelines(small_scan(np.random.default_rng(0), 200, bad, columns), grid=GRID)
-    cosines, frequency = fft.dct(np.eye(200), axis=0, norm="ortho")[1:], np.arange(1, 200) / 400
-
-    def inverse_noise(scan, row):
-        white, knee, slope = (values[row] for values in columns.values())
-        return cosines.T / (white**2 * (1 + (knee / frequency) ** slope)) @ cosines
-
-    assert np.ptp(gls_map(data, tolerance=1e-13).image - dense_gls(data, inverse_noise)) < 1e-8
 
 
 def test_a_filter_that_does_not_start_at_lag_0_is_refused():

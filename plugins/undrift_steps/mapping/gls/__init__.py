@@ -1,0 +1,1 @@
+"""Generalised least squares (GLS): the noise model, and the map that is best under it."""

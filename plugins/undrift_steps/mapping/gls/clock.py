@@ -1,0 +1,40 @@
+"""A scan's samples on a regular clock, which runs on through the gaps between legs."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from undrift import Scan
+
+_MOST_TICKS = 3  # for each sample; beyond that the longest gaps are shortened, to bound the cost
+
+
+def sample_interval(scan: Scan) -> float:
+    """The usual time between samples."""
+    steps = np.diff(scan.time)
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
+
+
+class Clock:
+    """`places` gives each sample's tick, of `length` in all, and `steps` the sample intervals since the one before."""
+
+    def __init__(self, scan: Scan) -> None:
+        self.interval = sample_interval(scan)
+        steps = np.nan_to_num(np.diff(scan.time) / self.interval, nan=1.0, posinf=1.0)
+        self.steps = np.append(np.inf, np.where(steps > 0, steps, 1.0))
+        ticks = np.maximum(np.round(self.steps[1:]), 1)
+        while ticks.sum() > _MOST_TICKS * len(ticks):
+            ticks = np.minimum(ticks, np.ceil(ticks.max() / 2))
+        self.places = np.append(0, np.cumsum(ticks)).astype(np.int64)
+        self.length = fft.next_fast_len(int(self.places[-1]) + 1, real=True)
+        self.frequency = np.arange(self.length) / (2 * self.length)
+        """That of each cosine on the clock, in cycles for each tick."""
+
+    def bridge(self, samples: np.ndarray) -> Any:
+        """The sparse matrix, (ticks, len(samples)), that draws straight lines between values at those samples."""
+        ticks = np.arange(self.length)
+        fraction, before = np.modf(np.interp(ticks, self.places[samples], np.arange(len(samples))))
+        columns = np.minimum([before, before + 1], len(samples) - 1).astype(int)
+        entries = np.append(1 - fraction, fraction)
+        return sparse.csr_array((entries, (np.tile(ticks, 2), columns.ravel())), (self.length, len(samples)))

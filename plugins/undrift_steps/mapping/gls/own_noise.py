@@ -1,0 +1,164 @@
+"""The noise that each detector has to itself, as estimate_noise describes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from undrift import Scan, Timelines, UndriftError
+from undrift_steps.mapping.gls.clock import Clock
+from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch
+from undrift_steps.numerics import kalman
+from undrift_steps.numerics.compiled import aligned_zeros, frozen
+from undrift_steps.numerics.spectra import relaxation_rates, relaxation_spectra, relaxation_variances
+from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.toolkit import Drift, stretches
+
+COLUMNS = ("noise_white", "noise_knee", "noise_slope")
+_MOST_FREE = 6  # polynomials; the 1/f noise covers what a drift of higher order took
+_NO_RESTART = np.array([[-1, -1, -1]])
+
+
+class OwnNoise(Protocol):
+    """What GLS needs to know of the noise of one scan's detectors."""
+
+    free: np.ndarray
+    """Waveforms, (times, n), that the noise of any detector may hold in any amount."""
+    weights: np.ndarray
+    """For each detector, N^-1 at lag zero."""
+
+    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
+        """A function that multiplies the batch's timelines by N^-1 in place. `work` keeps a thread's buffers."""
+
+    def draw(self, detector: int, random: np.random.Generator, white_level: np.ndarray) -> np.ndarray:
+        """One timeline of this noise. `white_level` multiplies the rms of the white noise at each time."""
+
+    def response(self, frequency: np.ndarray) -> np.ndarray:
+        """The typical detector's N^-1 over its weight, at frequencies in cycles for each sample."""
+
+
+@dataclass(frozen=True)
+class Taken:
+    """What the drift fits took from each timeline, and so what the noise model must not rely on."""
+
+    polynomials: int
+    """So many were fitted to each whole timeline. They hold that fit's error, which was made for white noise."""
+    slowest: float
+    """In cycles for each sample. A fit for each leg has left no noise slower than this; 0 if there was none."""
+
+
+def taken_by_drift_fits(data: Timelines, scan: Scan) -> Taken:
+    terms = [term for drift in data.drifts if isinstance(drift, Drift) for term in drift.terms]
+    own = [term for term in terms if term["group_by"] == "detector" or scan.shape[0] == 1]
+
+    def count(per: str) -> int:
+        return max((term["order"] + 1 for term in own if term["per"] == per), default=0)
+
+    legs = [span.stop - span.start for span in stretches(scan, "leg")]
+    if count("leg") and legs:
+        return Taken(0, min(count("leg") / (2 * float(np.median(legs))), 0.1))
+    return Taken(min(count("scan"), _MOST_FREE), 0.0)
+
+
+class FittedNoise:
+    """White noise, 1/f noise, spectral lines and offsets for each leg, as states of a Kalman filter."""
+
+    def __init__(self, scan: Scan, clock: Clock, taken: Taken, live: np.ndarray) -> None:
+        white, knee, slope = _spectrum_columns(scan)
+        lines, leg_offsets = scan.meta.get("noise_lines") or [], scan.meta.get("leg_offsets") or 0.0
+        slow = bool(knee.any() or leg_offsets or scan.meta.get("shared_noise") or scan.meta.get("common_noise"))
+        free = min(max(taken.polynomials, int(slow and not taken.slowest)), scan.shape[1] // 2)
+        lowest = taken.slowest or max(free, 1) / (2 * clock.length)
+        self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
+        self._slow = relaxation_variances(self._rates, lowest, knee * clock.interval, slope)
+        self._white, self._live, self._breaks = white, live, scan.breaks
+        self._leg_level = _leg_levels(scan)
+
+        ticks = np.cumsum(np.append(0, clock.steps[1:]))
+        self.free = np.polynomial.legendre.legvander(2 * ticks / max(ticks[-1], 1) - 1, max(free - 1, 0))[:, :free]
+        first = np.arange(len(ticks)) == 0
+        # Each state is its shape, its memory, and its variance over the white noise's.
+        states = [(shape, ~first, kalman.FREE_VARIANCE) for shape in self.free.T]
+        states += [(1.0, np.exp(-rate * clock.steps), x) for rate, x in zip(self._rates, self._slow.T, strict=True)]
+        for line in lines:
+            phase = 2 * np.pi * line["frequency"] * clock.interval * ticks
+            memory = np.exp(-np.pi * line["width"] * clock.interval * clock.steps)
+            states += [(np.cos(phase), memory, line["rms"] ** 2), (np.sin(phase), memory, line["rms"] ** 2)]
+        if leg_offsets:
+            states.append((1.0, np.diff(scan.leg, prepend=-1) == 0, leg_offsets**2))
+        shape, memory, variance = (
+            _columns([state[part] for state in states], length)
+            for part, length in enumerate((len(ticks), len(ticks), len(white)))
+        )
+        leg = scan.leg * (self._leg_level.shape[1] > 1)
+        self._states = kalman.States(frozen(shape), frozen(memory), frozen(1 - memory**2), frozen(leg), free)
+        self._variance = variance * white[:, None] ** 2
+        self._kicks = frozen(np.sqrt(self._states.growth[:, free:]))
+        self._levels: dict[int, kalman.Levels] = {}
+
+        self._mean_response = self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
+        self.weights = live * self._mean_response / white**2
+
+    def _responses(self, frequency: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return 1 / (1 + self._slow[rows] @ relaxation_spectra(self._rates, frequency))
+
+    def response(self, frequency: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(self._live)
+        rows = rows[:: len(rows) // 32 + 1]
+        return (self._responses(frequency, rows) / self._white[rows, None] ** 2).sum(axis=0) / self.weights[rows].sum()
+
+    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
+        count = self._variance.shape[1]
+        size = codes.size * (count + 1)
+        if len(work.get("gains", ())) < size:
+            work["gains"] = aligned_zeros((size,))
+        gains = work["gains"][:size].reshape(*codes.shape[:2], count + 1, WIDTH)
+        scratch = aligned_zeros((count + 2, count, WIDTH))
+        if batch.rows.start not in self._levels:
+            self._levels[batch.rows.start] = self._levels_of(batch)
+        kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, self._levels[batch.rows.start])
+        return lambda lines: kalman.weigh(lines, gains, scratch, self._states)
+
+    def _levels_of(self, batch: Batch) -> kalman.Levels:
+        restarts = _NO_RESTART
+        if self._breaks is not None:
+            row, time = self._breaks.T
+            inside = (row >= batch.rows.start) & (row < batch.rows.stop)
+            tile, lane = np.divmod(row[inside] - batch.rows.start, WIDTH)
+            restarts = np.vstack([np.unique(np.column_stack([tile, time[inside], lane]), axis=0), _NO_RESTART])
+        tables = (batch.tiled(x) for x in (self._white**-2.0, self._variance, self._leg_level))
+        return kalman.Levels(*map(frozen, (*tables, restarts.astype(np.int64))))
+
+    def draw(self, detector: int, random: np.random.Generator, white_level: np.ndarray) -> np.ndarray:
+        states, times = self._states, len(white_level)
+        line = random.standard_normal(times, np.float32) * (self._white[detector] * white_level)
+        sigma = np.sqrt(self._variance[detector, states.free :])
+        if len(sigma):
+            bits, level = random.integers(2**31, size=times), np.sqrt(self._leg_level[detector])[states.leg]
+            tables = states.shape[:, states.free :], states.memory[:, states.free :]
+            kalman.add_slow_noise(line, bits, self._kicks, level, *tables, sigma, np.zeros(len(sigma)))
+        return line
+
+
+def _spectrum_columns(scan: Scan) -> np.ndarray:
+    columns = np.array([scan.detectors[name] for name in COLUMNS], float)
+    if not (np.isfinite(columns).all() and (columns[0] > 0).all() and (columns[1:] >= 0).all()):
+        raise UndriftError(f"The detector columns {', '.join(COLUMNS)} must be finite, and white above zero.")
+    return columns
+
+
+def _columns(values: list[np.ndarray | float], length: int) -> np.ndarray:
+    table = np.empty((length, len(values)))
+    for column, value in zip(table.T, values, strict=True):
+        column[:] = value
+    return table
+
+
+def _leg_levels(scan: Scan) -> np.ndarray:
+    """Each leg's variance over the timeline's usual one, (detectors, legs): a noisy leg has more slow noise too."""
+    if scan.leg_weights is None:
+        return np.ones((scan.shape[0], 1))
+    usual = np.median(scan.leg_weights[:, scan.leg[:: len(scan.leg) // 1000 + 1]], axis=1, keepdims=True)
+    known = np.isfinite(scan.leg_weights) & (scan.leg_weights > 0) & (usual > 0)
+    return np.divide(usual, scan.leg_weights, out=np.ones(scan.leg_weights.shape), where=known)

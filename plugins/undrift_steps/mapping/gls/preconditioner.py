@@ -1,0 +1,112 @@
+"""The preconditioner of GLS: the diagonal, and a second level for smooth maps.
+
+A smooth map changes the timelines slowly, which 1/f noise forgives. It costs even less when the shared noise follows
+it. The diagonal knows none of that, and alone would take hundreds of iterations over a gradient.
+"""
+
+import numpy as np
+from scipy import fft
+
+from undrift import workspace
+from undrift_steps.mapping.gls.samples import Batch
+from undrift_steps.mapping.gls.smooth_response import ScanGeometry, smooth_response
+from undrift_steps.mapping.gls.system import GlsSystem
+from undrift_steps.numerics import gls_kernels as kernels
+from undrift_steps.numerics.compiled import frozen
+from undrift_steps.numerics.vectors import WIDTH
+
+_DIAGONAL_SHARE = 1.5  # of the inverse response, which the diagonal is left to supply
+
+
+class Preconditioner:
+    """D^-1 + C^-1 + F S^-1 F', where C is the shared noise's own matrix and S filters maps.
+
+    F adds to a map the shared noise that best cancels it. `weights` is D.
+    """
+
+    def __init__(self, system: GlsSystem, weights: np.ndarray, geometry: list[ScanGeometry]) -> None:
+        self._system, self._geometry = system, geometry
+        self._observed = weights > 0
+        self._diagonal = np.divide(1, weights, out=np.zeros(len(weights)), where=self._observed)
+        self._scale = _smooth_scale(weights.reshape(system.map.shape))
+        self._excess = self.smooth_excess(with_shared=True)
+        self._sharing = [scan for scan, shared in enumerate(system.shared) if shared.count]
+
+    def smooth_excess(self, with_shared: bool) -> np.ndarray:
+        """For each cosine of the map: how much more than the diagonal says it takes to undo the equations."""
+        response = smooth_response(self._system, self._geometry, with_shared)
+        excess = np.maximum(1 / response - _DIAGONAL_SHARE, 0).astype(np.float32)
+        if self._system.free_level:
+            excess[0, 0] = 0
+        return excess
+
+    def rough_map(self, binned: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """An approximate GLS map from P'N^-1 d, with no pass over the data."""
+        return binned * self._diagonal + self._smooth(binned, excess) * self._observed
+
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        system, size = self._system, self._system.map.size
+        result = np.empty(system.size)
+        np.multiply(residual[:size], self._diagonal, out=result[:size])
+        if not self._sharing and not self._excess.any():
+            return result
+        smooth = self._smooth(residual[:size] + self._following_transposed(residual), self._excess)
+        np.add(result[:size], smooth, out=result[:size], where=self._observed)
+        for scan, sums in zip(self._sharing, self._knot_sums(smooth), strict=True):
+            system.series(result, scan)[:] = system.shared[scan].precondition(system.series(residual, scan), sums)
+        return result
+
+    def _smooth(self, image: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        options = {"norm": "ortho", "overwrite_x": True, "workers": workspace().threads}
+        cosines = fft.dctn(image.reshape(excess.shape) * self._scale, **options)
+        cosines *= excess
+        smooth = fft.idctn(cosines, **options)
+        smooth *= self._scale
+        return smooth.ravel()
+
+    def _knot_lines(self, batch: Batch) -> np.ndarray:
+        knots = self._system.samples.scans[batch.scan].knots
+        return np.zeros((batch.tiles.stop - batch.tiles.start, len(knots), WIDTH))
+
+    def _knot_sums(self, image: np.ndarray) -> list[np.ndarray]:
+        """U'W P m at the knots of each scan that has shared noise."""
+        system, samples = self._system, self._system.samples
+        if not self._sharing:
+            return []
+        image, slopes = frozen(image), system.map.slopes(image)
+
+        def add(sums: list[np.ndarray], batch: Batch) -> None:
+            if (shared := system.shared[batch.scan]).count:
+                lines = self._knot_lines(batch)
+                kernels.scan_sky(lines.reshape(-1), samples.pointing(batch, knots=True), image, slopes)
+                kernels.sum_shared(lines, shared.couplings_of(batch, True), sums[self._sharing.index(batch.scan)])
+
+        shapes = [(system.shared[scan].count, len(samples.scans[scan].knots)) for scan in self._sharing]
+        return samples.accumulate(lambda: [np.zeros(shape) for shape in shapes], add)
+
+    def _following_transposed(self, residual: np.ndarray) -> np.ndarray | float:
+        """What the residual of the shared noise adds to that of a smooth map."""
+        system, samples = self._system, self._system.samples
+        if not self._sharing:
+            return 0.0
+        series = {n: frozen(system.shared[n].follow_transposed(system.series(residual, n))) for n in self._sharing}
+
+        def add(totals: list[np.ndarray], batch: Batch) -> None:
+            if (shared := system.shared[batch.scan]).count:
+                lines = self._knot_lines(batch)
+                kernels.add_shared(lines, shared.couplings_of(batch, True), series[batch.scan])
+                kernels.bin_sky(lines.reshape(-1), samples.pointing(batch, knots=True), *totals)
+
+        image, slopes = samples.accumulate(lambda: [np.zeros(system.map.size), system.map.no_slopes()], add)
+        system.map.add_slopes(image, slopes)
+        return image
+
+
+def _smooth_scale(weight: np.ndarray) -> np.ndarray:
+    """1 / sqrt(weight), for the weight of the deeper pixels nearby. It must be smooth for smooth maps to stay so."""
+    ky, kx = (np.arange(length) * max(weight.shape) / length for length in weight.shape)
+    window = np.exp(-(ky[:, None] ** 2 + kx**2) / 10)
+    unit = weight.max()
+    weight = weight / unit
+    squares, sums = (np.maximum(fft.idctn(fft.dctn(x) * window), 0) + 1e-2 * x.mean() for x in (weight**2, weight))
+    return np.sqrt(sums / squares / unit)

@@ -1,0 +1,152 @@
+"""The cosine transforms of data minus sky, thinned to what the noise fit needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, stats
+
+from undrift import Scan, workspace
+from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, Samples, ScanSamples, untiled
+from undrift_steps.mapping.gls.system import Lines
+from undrift_steps.numerics import gls_kernels as kernels
+from undrift_steps.numerics.compiled import frozen
+from undrift_steps.numerics.gap_filling import fill_gaps
+from undrift_steps.toolkit import stretches
+
+_COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
+_LEAST_CODE = USUAL_CODE - 48  # a sample with under a 64th of the usual weight says little of the usual noise
+_MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no residual
+_FEWEST_SAMPLES = 16
+_LEG_PARTS = 8
+
+SharedModel = Callable[[int], tuple[np.ndarray, np.ndarray]]
+"""Gives a scan's couplings, (detectors, n), and series, (n, times)."""
+
+
+@dataclass
+class Spectra:
+    """One scan's residuals."""
+
+    numbers: np.ndarray
+    """Which cosines of the clock were kept."""
+    cosines: np.ndarray
+    """Their coefficients, (detectors, numbers)."""
+    counts: np.ndarray
+    """How many samples of each detector went in."""
+    power: np.ndarray
+    """At every cosine, summed over the detectors, each relative to its own fast noise."""
+    leg_parts: np.ndarray
+    """The mean of each eighth of each leg, (detectors, legs, 8); NaN where it has too few samples."""
+
+
+def measure_spectra(samples: Samples, residual: Lines, shared: SharedModel | None) -> list[Spectra]:
+    """Transform each timeline of `residual`, in one pass. Its gaps are filled around the `shared` noise, if known."""
+    share_of_weight = _shares(samples)
+    spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
+    edges = [_part_edges(scan) for scan in samples.data.scans]
+    models = [_with_cosines(*shared(number), packed) if shared else None for number, packed in enumerate(samples.scans)]
+
+    def add(powers: list[np.ndarray], batch: Batch) -> None:
+        packed, found, codes = samples.scans[batch.scan], spectra[batch.scan], samples.codes(batch)
+        weights = WEIGHT_OF_CODE.take(codes)
+        share = share_of_weight.take(samples.pointing(batch).pixel).reshape(codes.shape) * weights
+        good = (codes >= _LEAST_CODE) & (share < _MOST_SHARE)
+        counts = np.count_nonzero(good, axis=1)
+        # A sample draws its pixel toward itself, which makes its residual smaller.
+        kept = 1 - np.sum(share, axis=1, where=good) / np.maximum(counts, 1)
+        lines, good = untiled(residual(batch), batch), untiled(good, batch)
+        if model := models[batch.scan]:
+            lines -= model[0][batch.rows] @ model[1]
+        if ((codes >= _LEAST_CODE) & (codes != USUAL_CODE)).any():
+            lines *= np.sqrt(untiled(weights, batch))
+        cosines = _transformed(lines, good, packed) / np.sqrt(kept.reshape(-1, 1)[: len(lines)], dtype=np.float32)
+        if model:
+            cosines += model[0][batch.rows].astype(np.float32) @ model[2]
+        counts = counts.ravel()[: len(lines)]
+        found.cosines[batch.rows], found.counts[batch.rows] = cosines[:, found.numbers], counts
+        np.square(cosines, out=cosines)
+        fast = np.median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]], axis=1) if len(found.numbers) else 0
+        usable = (counts >= _FEWEST_SAMPLES) & (fast > 0)
+        powers[batch.scan] += np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable) @ cosines
+        if found.leg_parts.size:
+            found.leg_parts[batch.rows] = _part_means(lines, good, edges[batch.scan])
+
+    powers = samples.accumulate(lambda: [np.zeros(packed.clock.length) for packed in samples.scans], add)
+    for found, power in zip(spectra, powers, strict=True):
+        found.power = power
+        for array in (found.cosines, found.counts, found.leg_parts):
+            workspace().comm.allreduce(array)
+        found.counts[found.counts < _FEWEST_SAMPLES] = 0
+    return spectra
+
+
+def leg_offset_variance(spectra: Spectra, scan: Scan, packed: ScanSamples, white: np.ndarray) -> float:
+    """Over white^2: by how much more the level changes from leg to leg than it does within a leg in the same time."""
+    parts = spectra.leg_parts[spectra.counts > 0] / white[:, None, None]
+    if not parts.size:
+        return 0.0
+    if len(parts) > _LEG_PARTS:
+        known = np.isfinite(parts)
+        parts = parts - np.sum(parts, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+
+    def variance(differences: np.ndarray) -> float:
+        differences = differences[np.isfinite(differences)]
+        return float(stats.median_abs_deviation(differences, scale="normal")) ** 2 if len(differences) else np.inf
+
+    ticks = packed.clock.places[np.minimum(_part_edges(scan), scan.shape[1] - 1)]
+    lag = 1 + np.median((ticks[1:, 0] - ticks[:-1, -1]) / np.maximum(ticks[1:, 1] - ticks[1:, 0], 1))
+    inside = int(np.clip(np.ceil(lag), 1, _LEG_PARTS - 1))
+    within = variance(parts[..., inside:] - parts[..., :-inside]) * max(lag / inside, 1)
+    steps = parts[:, 1:, 0] - parts[:, :-1, -1]
+    count = np.count_nonzero(np.isfinite(steps))
+    # A variance from the median deviation has a relative error of 2.3 / sqrt(count).
+    if count and variance(steps) > within * (1.5 + 4 * 2.3 / np.sqrt(count)):
+        return (variance(steps) - within) / 2
+    return 0.0
+
+
+def _empty(scan: Scan, packed: ScanSamples) -> Spectra:
+    length, detectors = packed.clock.length, scan.shape[0]
+    count = int(np.log2(max(length, 2)) * _COSINES_PER_OCTAVE)
+    numbers = np.unique(np.round(np.geomspace(1, max(length - 1, 1), count)).astype(int))[: length - 1]
+    cosines, parts = np.zeros((detectors, len(numbers)), np.float32), len(_part_edges(scan))
+    return Spectra(numbers, cosines, np.zeros(detectors), np.empty(0), np.zeros((detectors, parts, _LEG_PARTS)))
+
+
+def _shares(samples: Samples) -> np.ndarray:
+    """For each pixel, the share in it of a sample of the usual weight, if all detectors counted alike."""
+
+    def add(totals: list[np.ndarray], batch: Batch) -> None:
+        kernels.bin_sky(WEIGHT_OF_CODE.take(samples.codes(batch)).reshape(-1), samples.pointing(batch), *totals)
+
+    weight = samples.accumulate(lambda: [np.zeros(samples.map.size), samples.map.no_slopes()], add)[0]
+    return np.divide(1, weight, out=np.zeros(len(weight)), where=weight > 0)
+
+
+def _transformed(lines: np.ndarray, good: np.ndarray, packed: ScanSamples) -> np.ndarray:
+    filled = np.zeros((len(lines), packed.clock.length), np.float32)
+    fill_gaps(filled, frozen(lines), frozen(good), packed.clock.places)
+    return fft.dct(filled, norm="ortho", overwrite_x=True)
+
+
+def _with_cosines(couplings: np.ndarray, series: np.ndarray, packed: ScanSamples) -> tuple[np.ndarray, ...] | None:
+    if not len(series):
+        return None
+    return couplings, series, _transformed(series, np.broadcast_to(packed.live_times > 0, series.shape), packed)
+
+
+def _part_edges(scan: Scan) -> np.ndarray:
+    """The samples at which the parts of each leg start, and the leg ends: (legs, parts + 1). None for a single leg."""
+    legs = [span for span in stretches(scan, "leg") if span.stop - span.start >= 2 * _LEG_PARTS]
+    edges = [np.linspace(span.start, span.stop, _LEG_PARTS + 1).astype(int) for span in legs]
+    return np.array(edges) if len(legs) > 1 else np.empty((0, _LEG_PARTS + 1), int)
+
+
+def _part_means(lines: np.ndarray, good: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    starts = np.minimum(edges, lines.shape[1] - 1).ravel()
+    sums, counts = (
+        np.add.reduceat(values, starts, axis=1, dtype=float).reshape(len(lines), *edges.shape)[..., :-1]
+        for values in (lines * good, good)
+    )
+    return sums / np.where(counts > np.diff(edges) / 2, counts, np.nan)

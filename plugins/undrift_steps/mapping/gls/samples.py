@@ -1,0 +1,178 @@
+"""The samples as the GLS kernels take them: in tiles of detectors, with a first map taken out."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from undrift import Block, Scan, Timelines, workspace
+from undrift.sdk import allocate
+from undrift_steps.mapping.gls.clock import Clock
+from undrift_steps.mapping.gls.padded_map import PaddedMap
+from undrift_steps.mapping.gls.subpixel import FirstSky
+from undrift_steps.numerics.compiled import frozen
+from undrift_steps.numerics.gls_kernels import Pointing, tile_pointing
+from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.toolkit import nothing_left
+
+T = TypeVar("T")
+
+# A sample's weight, over its detector's usual one, is kept in one byte: 0 is a gap, and then eight codes to a doubling.
+CODES_PER_DOUBLING = 8
+USUAL_CODE = 224
+WEIGHT_OF_CODE = frozen(np.append(0, 2 ** ((np.arange(1, 256) - USUAL_CODE) / CODES_PER_DOUBLING)))
+
+_BATCH_SAMPLES = 60_000  # enough to outweigh Python's share, and few enough to stay in the processor's cache
+_KNOT_SPACING = 4  # samples; smooth maps are scanned at these knots alone
+_BATCH_BYTES = 200  # for each sample of a batch, mostly the Kalman gains
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some detectors, `rows`, of the scan number `scan`. They fill the `tiles` of this rank's arrays."""
+
+    scan: int
+    rows: slice
+    tiles: slice
+
+    def tiled(self, values: np.ndarray) -> np.ndarray:
+        """This batch's rows of a table of (detectors, ...) as (tiles, ..., WIDTH)."""
+        return tiled(values[self.rows])
+
+
+def tiled(values: np.ndarray) -> np.ndarray:
+    """(detectors, ...) as (tiles, ..., WIDTH), filled up with zeros."""
+    if spare := -len(values) % WIDTH:
+        values = np.concatenate([values, np.zeros((spare, *values.shape[1:]), values.dtype)])
+    return np.ascontiguousarray(np.moveaxis(values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:]), 1, -1))
+
+
+def untiled(lines: np.ndarray, batch: Batch) -> np.ndarray:
+    """A batch's (tiles, times, WIDTH) as (detectors, times)."""
+    return np.moveaxis(lines, -1, 1).reshape(-1, lines.shape[1])[: batch.rows.stop - batch.rows.start]
+
+
+class ScanSamples:
+    """One scan's arrays. They go to disk if the memory budget is short."""
+
+    def __init__(self, scan: Scan) -> None:
+        assert scan.local_rows is not None
+        tiles, times = -(-len(scan.local_rows) // WIDTH), scan.shape[1]
+        self.clock = Clock(scan)
+        gap_ends = np.flatnonzero(np.diff(self.clock.places) > 1)
+        self.knots = np.unique([*range(0, times, _KNOT_SPACING), *gap_ends, *(gap_ends + 1), times - 1])
+
+        def room(length: int, *dtypes: Any) -> list[Any]:
+            return [allocate((tiles, length, WIDTH), dtype, range(tiles)) for dtype in dtypes]
+
+        self.pointing = room(times, np.uint32, np.int8, np.int8)
+        self.knot_pointing = room(len(self.knots), np.uint32, np.int8, np.int8)
+        self.codes, self.residual = room(times, np.uint8, scan.signal.dtype)
+        self.live_detectors = np.zeros(scan.shape[0], np.uint8)
+        self.live_times = np.zeros(times, np.uint8)
+
+
+@dataclass
+class Samples:
+    """Timelines less `sky`, ready for many passes."""
+
+    data: Timelines
+    sky: FirstSky
+    map: PaddedMap
+    scans: list[ScanSamples]
+    batches: list[Batch]
+
+    def pointing(self, batch: Batch, knots: bool = False) -> Pointing:
+        """The batch's pointing, flat; or that at the knots alone."""
+        scan = self.scans[batch.scan]
+        return Pointing(*(frozen(x[batch.tiles]).reshape(-1) for x in (scan.knot_pointing if knots else scan.pointing)))
+
+    def codes(self, batch: Batch) -> np.ndarray:
+        return frozen(self.scans[batch.scan].codes[batch.tiles])
+
+    def residual(self, batch: Batch) -> np.ndarray:
+        return self.scans[batch.scan].residual[batch.tiles].astype(float)
+
+    def fold(self, start: Callable[[], T], add: Callable[[T, Batch], object]) -> list[T]:
+        """Go over this rank's batches, and return the totals of each thread."""
+
+        def work(batches: Iterator[Batch]) -> T:
+            totals = start()
+            for batch in batches:
+                add(totals, batch)
+            return totals
+
+        return workspace().map_threads(self.batches, work)
+
+    def accumulate(
+        self, start: Callable[[], list[np.ndarray]], add: Callable[[list[np.ndarray], Batch], object]
+    ) -> list[np.ndarray]:
+        """Add up some arrays over the batches of all threads and ranks."""
+        first, *others = self.fold(start, add)
+        for number, total in enumerate(first):
+            for other in others:
+                total += other[number]
+            workspace().comm.allreduce(total)
+        return first
+
+
+def pack_samples(data: Timelines, sky: FirstSky) -> Samples:
+    """Take `sky` out of the timelines, and lay them out in tiles. This is one pass."""
+    longest = max(scan.shape[1] for scan in data.scans)
+    batch_bytes = _BATCH_BYTES * max(_BATCH_SAMPLES, WIDTH * longest) * workspace().threads
+    workspace().require(batch_bytes, f"GLS on timelines of {longest:,} samples")
+    padded = PaddedMap(sky)
+    samples = Samples(data, sky, padded, [ScanSamples(scan) for scan in data.scans], list(_batches(data)))
+    total = sum((batch.rows.stop - batch.rows.start) * data.scans[batch.scan].shape[1] for batch in samples.batches)
+
+    def pack(_: None, batch: Batch) -> None:
+        block, scan = Block(data.scans[batch.scan], batch.scan, batch.rows), samples.scans[batch.scan]
+        residual, x, y = sky.residual_and_offsets(block)
+        codes = _codes(block, sky)
+        shape = (batch.tiles.stop - batch.tiles.start, block.shape[1], WIDTH)
+        pointing = Pointing(np.zeros(shape, np.uint32), np.zeros(shape, np.int8), np.zeros(shape, np.int8))
+        tile_pointing(pointing, frozen(block.pixel), x, y, sky.grid.shape[1], padded.shape[1])
+        for values, whole, at_knots in zip(pointing, scan.pointing, scan.knot_pointing, strict=True):
+            whole[batch.tiles], at_knots[batch.tiles] = values, values[:, scan.knots]
+        scan.codes[batch.tiles] = tiled(codes)
+        scan.residual[batch.tiles] = tiled(np.where(codes > 0, residual, 0).astype(block.signal.dtype))
+        scan.live_detectors[batch.rows] = codes.any(axis=1)
+        scan.live_times[codes.any(axis=0)] = 1
+        advance(codes.size)
+
+    with workspace().progress("laying out", total) as advance:
+        samples.fold(lambda: None, pack)
+    for scan in samples.scans:
+        workspace().comm.allreduce(scan.live_detectors, "max")
+        workspace().comm.allreduce(scan.live_times, "max")
+    if not any(scan.live_detectors.any() for scan in samples.scans):
+        raise nothing_left(data)
+    return samples
+
+
+def _batches(data: Timelines) -> Iterator[Batch]:
+    for number, scan in enumerate(data.scans):
+        rows = scan.local_rows
+        assert rows is not None
+        stride = max(1, _BATCH_SAMPLES // (WIDTH * scan.shape[1]))
+        for tile in range(0, -(-len(rows) // WIDTH), stride):
+            part = rows[tile * WIDTH : (tile + stride) * WIDTH]
+            yield Batch(number, slice(part.start, part.stop), slice(tile, tile + -(-len(part) // WIDTH)))
+
+
+def _codes(block: Block, sky: FirstSky) -> np.ndarray:
+    """Each sample's code. Where weights vary in time, they count relative to their timeline's median."""
+    pixel, weights = block.pixel, block.weights
+    varying = weights.strides[1] != 0 and "inverse_noise" not in block.scan.detectors
+    usable = block.good & (pixel >= 0) & ((weights if weights.strides[1] else weights[:, :1]) > 0)
+    codes = USUAL_CODE - sky.distrust.take(pixel)
+    if varying:
+        relative = np.where(usable, weights, 1) / usual_weights(weights, usable)
+        codes = np.clip(codes + np.round(CODES_PER_DOUBLING * np.log2(relative)), 1, 255).astype(np.uint8)
+    return codes * usable
+
+
+def usual_weights(weights: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The median weight of each timeline's usable samples, (detectors, 1)."""
+    return np.array([[np.median(line[use]) if use.any() else 1.0] for line, use in zip(weights, usable, strict=True)])

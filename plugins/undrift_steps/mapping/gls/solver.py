@@ -1,0 +1,94 @@
+"""Solve the GLS equations by conjugate gradients, for the data and for draws of the noise in the same passes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from undrift import Scan, workspace
+from undrift_steps.mapping.gls.preconditioner import Preconditioner
+from undrift_steps.mapping.gls.samples import CODES_PER_DOUBLING, Samples
+from undrift_steps.mapping.gls.smooth_response import ScanGeometry
+from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
+from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
+
+_WATCHED = 4  # iterations, whose summed change of the map stands for the error that is left
+_ROUNDING = 1e-14  # of the first map; a residual below that is noise of the arithmetic
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When to stop: at a relative `residual`, if one is given; else when the map moves less than `change`.
+
+    `change` is an rms over the pixels, in units of their white noise.
+    """
+
+    change: float
+    most_iterations: int
+    residual: float | None = None
+
+
+@dataclass
+class Solver:
+    system: GlsSystem
+    preconditioner: Preconditioner
+    white_weight: np.ndarray
+    """The inverse variance of each pixel of the padded map, from the noise between neighbouring samples alone."""
+
+    def rms(self, change: np.ndarray) -> float:
+        """The rms of a change of the map, less its mean, in units of each pixel's white noise."""
+        change = change[: self.system.map.size]
+        weighted = self.white_weight * change
+        squares = weighted @ change - weighted.sum() ** 2 / self.white_weight.sum()
+        return float(np.sqrt(max(squares, 0) / np.count_nonzero(self.white_weight)))
+
+    def solve(self, problems: Sequence[Problem], goals: Sequence[Goal]) -> None:
+        """Improve each problem's solution until it meets its goal."""
+        system = self.system
+        residuals = system.project([problem.misfit(system) for problem in problems])
+        states = []
+        for problem in problems:
+            series = problem.x if problem.true_series is None else problem.x + problem.true_series
+            states.append(Iterate(problem.x, system.add_prior(residuals.pop(0), series, -1.0)))
+        solves = [
+            conjugate_gradients(state, self._stopping_rule(problem, goal), self.preconditioner)
+            for state, problem, goal in zip(states, problems, goals, strict=True)
+        ]
+        with workspace().progress("iterating", None) as advance:
+
+            def apply(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+                advance(1)
+                return system.apply(vectors)
+
+            run_together(apply, solves)
+        for problem in problems:
+            if system.free_level:
+                image = problem.x[: system.map.size]
+                image -= np.average(image, weights=system.map.pad(system.samples.sky.weight))
+
+    def _stopping_rule(self, problem: Problem, goal: Goal) -> Callable[[Iterate], bool]:
+        changes: list[float] = []
+        first_map = self.system.map.pad(self.system.samples.sky.image) * (problem.true_series is None)
+        floor = _ROUNDING * float(np.linalg.norm(self.white_weight * first_map))
+
+        def done(state: Iterate) -> bool:
+            if problem.residuals:
+                changes.append(self.rms(state.x - problem.x))
+            problem.x = state.x
+            problem.residuals.append(norm := state.norm)
+            if goal.residual is None:
+                settled = len(changes) >= _WATCHED and sum(changes[-_WATCHED:]) < goal.change
+                problem.converged = settled or norm <= max(floor, 1e-10 * problem.residuals[0])
+            else:
+                problem.converged = norm <= max(floor, goal.residual * problem.residuals[0])
+            return problem.converged or len(changes) >= goal.most_iterations
+
+        return done
+
+
+def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeometry]) -> Solver:
+    """The solver for these samples, under the noise that `scans` describe. This is one light pass."""
+    system = GlsSystem(samples, scans)
+    weights = pixel_weights(system)
+    white_weight = weights * 2 ** (samples.map.pad(samples.sky.distrust) / CODES_PER_DOUBLING)
+    return Solver(system, Preconditioner(system, weights, geometry), white_weight)

@@ -1,0 +1,154 @@
+"""The normal equations of GLS.
+
+The model is d = P m + U c + n: the map, the noise that detectors share, and each detector's own. With M = [P U],
+the unknowns x = (m, c) solve (M'N^-1 M + L^-1) x = M'N^-1 d. A vector holds the padded map, then each scan's series.
+"""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from undrift import Scan
+from undrift_steps.mapping.gls.given_filter import GivenFilter
+from undrift_steps.mapping.gls.own_noise import FittedNoise, OwnNoise, taken_by_drift_fits
+from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples, tiled, untiled
+from undrift_steps.mapping.gls.shared_noise import SharedNoise
+from undrift_steps.numerics import gls_kernels as kernels
+from undrift_steps.numerics.compiled import aligned_zeros, frozen
+from undrift_steps.numerics.vectors import WIDTH
+
+Lines = Callable[[Batch], np.ndarray]
+"""Gives a batch's timelines, in tiles, as a new array."""
+
+
+class GlsSystem:
+    """The equations for some samples, under the noise that `scans` describe."""
+
+    def __init__(self, samples: Samples, scans: Sequence[Scan]) -> None:
+        self.samples, self.map = samples, samples.map
+        self.own: list[OwnNoise] = []
+        self.shared: list[SharedNoise] = []
+        for scan, packed in zip(scans, samples.scans, strict=True):
+            if "inverse_noise" in scan.detectors:
+                self.own.append(GivenFilter(scan, packed.live_detectors))
+            else:
+                taken = taken_by_drift_fits(samples.data, scan)
+                self.own.append(FittedNoise(scan, packed.clock, taken, packed.live_detectors))
+            self.shared.append(SharedNoise(scan, packed, self.own[-1]))
+        self._starts = self.map.size + np.cumsum([0, *(shared.count * shared.times for shared in self.shared)])
+        self.size = int(self._starts[-1])
+        self.free_level = all(own.free.size for own in self.own if own.weights.any())
+        """Whether the map's mean is unknown, because every timeline's is ignored."""
+        self._work = threading.local()
+
+    def series(self, vector: np.ndarray, scan: int) -> np.ndarray:
+        """A view of one scan's shared series, (count, times)."""
+        return vector[self._starts[scan] : self._starts[scan + 1]].reshape(-1, self.shared[scan].times)
+
+    def model(self, vector: np.ndarray, with_shared: bool = True) -> Lines:
+        """M x, or P m alone."""
+        image = frozen(vector[: self.map.size])
+        slopes = self.map.slopes(image)
+
+        def lines_of(batch: Batch) -> np.ndarray:
+            shared = self.shared[batch.scan]
+            lines = aligned_zeros((batch.tiles.stop - batch.tiles.start, shared.times, WIDTH))
+            kernels.scan_sky(lines.reshape(-1), self.samples.pointing(batch), image, slopes)
+            if shared.count and with_shared:
+                kernels.add_shared(lines, shared.couplings_of(batch), frozen(self.series(vector, batch.scan)))
+            return lines
+
+        return lines_of
+
+    def inverse_noise(self, batch: Batch) -> Callable[[np.ndarray], None]:
+        """A function that multiplies the batch's timelines by N^-1 in place, until this thread asks for another."""
+        return self.own[batch.scan].inverse(batch, self.samples.codes(batch), vars(self._work))
+
+    def project(self, sources: Sequence[Lines]) -> list[np.ndarray]:
+        """M'N^-1 times each of some sets of timelines, in one pass."""
+
+        def add(totals: list[np.ndarray], batch: Batch) -> None:
+            weigh, pointing, shared = self.inverse_noise(batch), self.samples.pointing(batch), self.shared[batch.scan]
+            for lines_of, vector, slopes in zip(sources, totals[::2], totals[1::2], strict=True):
+                lines = lines_of(batch)
+                weigh(lines)
+                kernels.bin_sky(lines.reshape(-1), pointing, vector, slopes)
+                if shared.count:
+                    kernels.sum_shared(lines, shared.couplings_of(batch), self.series(vector, batch.scan))
+
+        def start() -> list[np.ndarray]:
+            return [array for _ in sources for array in (np.zeros(self.size), self.map.no_slopes())]
+
+        totals = self.samples.accumulate(start, add)
+        for vector, slopes in zip(totals[::2], totals[1::2], strict=True):
+            self.map.add_slopes(vector[: self.map.size], slopes)
+        return totals[::2]
+
+    def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> np.ndarray:
+        """product + L^-1 x, or minus, in place."""
+        for scan, shared in enumerate(self.shared):
+            if shared.count:
+                self.series(product, scan)[:] += sign * shared.prior(self.series(vector, scan))
+        return product
+
+    def apply(self, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The matrix times each vector."""
+        products = self.project([self.model(vector) for vector in vectors])
+        return [self.add_prior(product, vector) for product, vector in zip(products, vectors, strict=True)]
+
+
+@dataclass
+class Problem:
+    """Timelines to be mapped, and the solution so far. For a noise draw, the shared series count from the true ones."""
+
+    lines: Lines
+    x: np.ndarray
+    true_series: np.ndarray | None = None
+    converged: bool = False
+    residuals: list[float] = field(default_factory=list)
+
+    def misfit(self, system: GlsSystem) -> Lines:
+        """The timelines less the solution."""
+        model = system.model(self.x) if self.x.any() else None
+        return lambda batch: self.lines(batch) - model(batch) if model else self.lines(batch)
+
+
+def data_problem(system: GlsSystem) -> Problem:
+    return Problem(system.samples.residual, np.zeros(system.size))
+
+
+def noise_problem(system: GlsSystem, seed: int) -> Problem:
+    """A draw of the noise model, the same for any number of threads and ranks."""
+    samples = system.samples
+    distrust = system.map.pad(samples.sky.distrust)
+    level_of_code = np.append(0, WEIGHT_OF_CODE[1:] ** -0.5)
+
+    def lines_of(batch: Batch) -> np.ndarray:
+        # Samples on rough sky get little weight, but have no more noise than others.
+        codes = samples.codes(batch)
+        codes = codes + distrust.take(samples.pointing(batch).pixel).reshape(codes.shape) * (codes > 0)
+        levels = level_of_code.take(untiled(codes, batch))
+        own, lines = system.own[batch.scan], np.zeros(levels.shape)
+        for line, level, detector in zip(lines, levels, range(batch.rows.start, batch.rows.stop), strict=True):
+            if own.weights[detector]:
+                line[:] = own.draw(detector, np.random.default_rng([seed, batch.scan, detector + 1]), level)
+        return tiled(lines)
+
+    true_series = np.zeros(system.size)
+    for scan, shared in enumerate(system.shared):
+        if shared.count:
+            system.series(true_series, scan)[:] = shared.draw(np.random.default_rng([seed, scan, 0]))
+    return Problem(lines_of, np.zeros(system.size), true_series)
+
+
+def pixel_weights(system: GlsSystem) -> np.ndarray:
+    """The diagonal of P'N^-1 P, without the terms between samples."""
+
+    def add(totals: list[np.ndarray], batch: Batch) -> None:
+        weights = WEIGHT_OF_CODE.take(system.samples.codes(batch))
+        weights *= batch.tiled(system.own[batch.scan].weights)[:, None]
+        kernels.bin_sky(weights.reshape(-1), system.samples.pointing(batch), *totals)
+
+    return system.samples.accumulate(lambda: [np.zeros(system.map.size), system.map.no_slopes()], add)[0]
