@@ -35,6 +35,11 @@ class Grid(Product):
         object.__setattr__(self, "shape", tuple(int(length) for length in shape))
         if self.size >= 2**31 - 1:
             raise UndriftError(f"A grid of {self.shape} is too large: pixel indices have 32 bits. Use larger pixels.")
+        if self.wcs is not None and _missing_frame(self.wcs) is not None:
+            from astropy.wcs.utils import WCS_FRAME_MAPPINGS
+
+            if [_missing_frame] not in WCS_FRAME_MAPPINGS:
+                WCS_FRAME_MAPPINGS.insert(0, [_missing_frame])
 
     @property
     def size(self) -> int:
@@ -92,3 +97,17 @@ class Grid(Product):
         from astropy.wcs import WCS
 
         return cls(tree["shape"], WCS(fits.Header.fromstring(tree["wcs"]), fix=False))
+
+
+def _missing_frame(wcs: Any) -> Any:
+    """The frame of an ecliptic WCS, which astropy takes for equatorial, or of a supergalactic one; else None."""
+    kinds = {kind[:4] for kind in wcs.wcs.ctype}
+    if not kinds & {"ELON", "SLON"}:
+        return None
+    from astropy.coordinates import BarycentricMeanEcliptic, Supergalactic
+
+    if "SLON" in kinds:
+        return Supergalactic()
+    if np.isnan(wcs.wcs.equinox):
+        return BarycentricMeanEcliptic()
+    return BarycentricMeanEcliptic(equinox=f"{'B' if wcs.wcs.radesys.startswith('FK4') else 'J'}{wcs.wcs.equinox}")

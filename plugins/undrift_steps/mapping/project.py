@@ -26,13 +26,21 @@ from undrift_steps.toolkit import (
     gnomonic_matrix,
     grid_of,
     nothing_left,
-    read_image,
+    read_grid,
     require_room_to_finish,
     tangent_wcs,
     with_flag,
 )
 
-_STRAY_FACTOR = 5  # times the radius that holds 98% of a scan
+_STRAY_FACTOR = 5  # times the radius that holds nearly all of a scan, or most of it
+_NEARLY_ALL = 98  # per cent; what lies far beyond these is stray in any case
+_MOST = 85  # per cent; what lies far beyond these is stray if next to nothing lies between
+_NEXT_TO_NOTHING = 0.1  # of the number that lie beyond
+_VERY_NEAR, _NEAR = 100, 300  # pixels from a scan's centre within which nothing is stray, by those two rules
+_DETECTORS, _SAMPLES = 16, 2000  # about how many of a scan's detectors, and of their samples, fix its centre
+_LARGEST_GRID = 2e9  # pixels: indices have 32 bits
+_SMALL_GRID, _PIXELS_PER_SAMPLE = 1e7, 100  # a grid that exceeds both of these is surely a mistake
+_EDGE = 1e-6  # pixels by which a sample on an edge stays inside, however it is rounded later
 _WIDEST = 80.0  # degrees from the centre; a gnomonic grid diverges at 90
 
 
@@ -44,12 +52,14 @@ def project(
         Angle | None, Field(gt=0, description="A bare number is arcsec. Default: the band's archive pixel.")
     ] = None,
     frame: Annotated[Literal["icrs", "galactic"], Field(description="The grid's coordinates.")] = "icrs",
-    like: Annotated[InputPath | None, Field(description="A FITS image whose grid to use, in any projection.")] = None,
+    like: Annotated[
+        InputPath | None, Field(description="A FITS image or cube whose grid to use, in any frame and projection.")
+    ] = None,
 ) -> Timelines:
     """Put the timelines on a gnomonic grid that fits them, or on the grid of a FITS image.
 
-    A position far from all the rest of its scan is flagged and reported. Timelines that have their pixels already
-    keep them, unless a parameter asks for another grid.
+    Positions far from all the rest of their scan, up to 15% of it, are flagged and reported. Timelines that have
+    their pixels already keep them, unless a parameter asks for another grid.
     """
     if like is not None and (pixel_size is not None or frame != "icrs"):
         warn("'like' sets the whole grid, so pixel_size and frame were not used.")
@@ -58,7 +68,7 @@ def project(
         note("The timelines have their pixels already.")
         return data
     if like is not None:
-        grid, cones = read_image(like).grid, [NO_CONE] * len(data.scans)
+        grid, cones = read_grid(like), [NO_CONE] * len(data.scans)
     elif size := pixel_size or data.meta.get("pixel_size"):
         grid, cones = _fit_grid(data, size, frame)
     else:
@@ -71,8 +81,7 @@ def project(
         if placer.matrix is not None:
             pixel = to_pixels(directions_of(block), placer.matrix, cones[block.index], grid.shape)
         else:
-            x, y = np.floor(np.add(placer(block), 0.5))
-            pixel = np.where((x >= 0) & (x < grid.shape[1]) & (y >= 0) & (y < grid.shape[0]), y * grid.shape[1] + x, -1)
+            pixel = grid.pixel_at(*block.coordinates())
         if pixel.min() >= 0:
             return {"pixel": pixel}
         counts.append((np.count_nonzero((pixel == STRAY) & block.good), np.count_nonzero(pixel < 0)))
@@ -83,7 +92,10 @@ def project(
     if outside == data.size:
         raise UndriftError(f"No sample falls on the grid of {like}. Is it the same field?")
     if strays:
-        warn(f"Flagged {counted(strays, 'stray position')}, far from the rest of the scan. Check the pointing.")
+        warn(
+            f"Flagged {counted(strays, 'stray position')}, far from the rest of the scan: "
+            f"{100 * strays / data.size:.2g}% of the samples. Check the pointing."
+        )
     if like is not None and outside:
         note(f"{outside / data.size:.1%} of the samples fall outside the grid of {like.name}.")
     note(grid=f"{grid.shape[0]} x {grid.shape[1]}")
@@ -94,18 +106,20 @@ def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, lis
     """The smallest grid that holds the good samples, and for each scan the cone outside which a sample is stray."""
     from astropy.coordinates import SkyCoord
 
-    cones, kept = [], []
-    for vectors in _some_directions(data):
-        cones.append(_cone(vectors, pixel_size))
-        kept.append(vectors[:, ((vectors.T - cones[-1][:3]) ** 2).sum(axis=1) <= cones[-1][3]])
-    vectors = np.concatenate(kept, axis=1)
-    if not vectors.size:
+    directions = _some_directions(data)
+    cones = [_cone(scattered, pixel_size) for _, scattered in directions]
+    lattice, scattered = (
+        np.hstack([_within(cone, sets[which]) for cone, sets in zip(cones, directions, strict=True)])
+        for which in (0, 1)
+    )
+    if not scattered.size:
         raise nothing_left(data)
-    mean = vectors.mean(axis=1)
-    if (mean @ vectors).min() <= np.cos(np.radians(_WIDEST)) * np.linalg.norm(mean):
+    mean = (lattice if lattice.size else scattered).mean(axis=1)
+    if (mean @ np.hstack([lattice, scattered])).min() <= np.cos(np.radians(_WIDEST)) * np.linalg.norm(mean):
         raise UndriftError(
-            f"The samples lie more than {_WIDEST:.0f} degrees from their centre, too far for a gnomonic grid. Check "
-            "the unit of the angles, or give 'like' a FITS image in another projection."
+            f"The samples lie more than {_WIDEST:.0f} degrees from their centre, too far for a gnomonic grid. The "
+            "likely cause: stray pointing in many of them, or a wrong unit of the angles. If they do cover so much "
+            "sky, give 'like' a FITS image in another projection."
         )
     centre = SkyCoord(*mean, representation_type="cartesian").transform_to(frame).spherical
     wcs = tangent_wcs(centre.lon.deg, centre.lat.deg, pixel_size, frame)
@@ -117,9 +131,9 @@ def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, lis
         widen_extent(least, directions_of(block), matrix, cones[block.index], block.flags, BAD)
 
     least = data.accumulate(lambda: np.full(4, np.inf), add, "extent", how="min")
-    first = np.floor(least[:2] + 0.499999)  # a sample on an edge stays inside, however it is rounded later
-    width, height = np.floor(0.500001 - least[2:]) - first + 1
-    if width * height > min(max(1e7, 100 * data.size), 2e9):
+    first = np.floor(least[:2] + 0.5 - _EDGE)
+    width, height = np.floor(0.5 + _EDGE - least[2:]) - first + 1
+    if width * height > min(max(_SMALL_GRID, _PIXELS_PER_SAMPLE * data.size), _LARGEST_GRID):
         raise UndriftError(
             f"The grid would have {height:,.0f} x {width:,.0f} pixels ({size_text(8 * width * height)} a layer) for "
             f"{data.size:,} samples. The likely cause: a pixel_size that is too small ({pixel_size:g} arcsec), scans "
@@ -131,26 +145,43 @@ def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, lis
 
 
 def _some_directions(data: Timelines) -> list[np.ndarray]:
-    """For each scan, unit vectors of a sparse lattice of good samples, the same however it is cut into blocks."""
+    """For each scan, unit vectors of some good samples, (2, 3, n), the same however it is cut into blocks.
+
+    The first set is evenly spaced. The second is not, so that a fault which comes every so many samples has its true
+    share there.
+    """
     alive = [np.flatnonzero(np.concatenate(parts)) for parts in data.collect(lambda block: block.good.any(axis=1))]
-    chosen = [rows[:: len(rows) // 16 | 1] for rows in alive]
+    chosen = [rows[:: len(rows) // _DETECTORS | 1] for rows in alive]  # an odd stride meets every column of an array
 
     def sample(block: Block) -> np.ndarray:
-        found, rows = [np.empty((3, 0))], chosen[block.index]
+        found, rows = [np.empty((2, 3, 0))], chosen[block.index]
         for row in rows[(rows >= block.rows.start) & (rows < block.rows.stop)]:
             line = Block(block.scan, block.index, slice(row, row + 1))
+            ra, dec = (angle[0] for angle in line.coordinates())
             good = np.flatnonzero(line.good)
-            good = good[:: -(-len(good) // 2000)]
-            found.append(unit_vectors(*(angle[0, good] for angle in line.coordinates())))
-        return np.concatenate(found, axis=1)
+            lattice = good[:: -(-len(good) // _SAMPLES)]
+            scattered = np.random.default_rng(row).choice(good, len(lattice), replace=False)
+            found.append(np.array([unit_vectors(ra[at], dec[at]) for at in (lattice, scattered)]))
+        return np.concatenate(found, axis=2)
 
-    return [np.concatenate(parts, axis=1) for parts in data.collect(sample)]
+    return [np.concatenate(parts, axis=2) for parts in data.collect(sample)]
 
 
 def _cone(vectors: np.ndarray, pixel_size: float) -> np.ndarray:
+    """The unit vector of a scan's centre, and the square of the distance from it beyond which a position is stray."""
     if not vectors.size:
         return NO_CONE
     centre = np.median(vectors, axis=1)
     centre /= np.linalg.norm(centre) or 1.0
-    radius = np.percentile(np.linalg.norm(vectors.T - centre, axis=1), 98, method="lower")
-    return np.append(centre, max(_STRAY_FACTOR * radius, 100 * np.radians(pixel_size / 3600)) ** 2)
+    distances = np.linalg.norm(vectors.T - centre, axis=1)
+    most, nearly_all = _STRAY_FACTOR * np.percentile(distances, [_MOST, _NEARLY_ALL], method="lower")
+    pixel = np.radians(pixel_size / 3600)
+    radius, tighter = max(nearly_all, _VERY_NEAR * pixel), max(most, _NEAR * pixel)
+    between = np.count_nonzero((distances > tighter / 2) & (distances <= tighter))
+    if between < _NEXT_TO_NOTHING * np.count_nonzero(distances > tighter):
+        radius = min(radius, tighter)
+    return np.append(centre, radius**2)
+
+
+def _within(cone: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, ((vectors.T - cone[:3]) ** 2).sum(axis=1) <= cone[3]]

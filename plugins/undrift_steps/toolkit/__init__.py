@@ -25,7 +25,7 @@ from undrift_steps.toolkit.fits_input import (
     unit_of,
 )
 from undrift_steps.toolkit.fitted_drift import Drift
-from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_image
+from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_grid, read_image
 from undrift_steps.toolkit.input_files import check_whole, distinct_files
 from undrift_steps.toolkit.legs import find_legs
 from undrift_steps.toolkit.memory import BINNING_MAPS, WORKING_BYTES, Maps, require_room_to_finish
@@ -79,6 +79,7 @@ __all__ = [
     "pixel_area",
     "pixel_areas",
     "primary_header",
+    "read_grid",
     "read_image",
     "require_room_to_finish",
     "sky_map",
