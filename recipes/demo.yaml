@@ -24,5 +24,6 @@ steps:
     as: final
 
   - step: naive_map
+  - step: check_map           # the true errors, and the verdict
   - step: write_fits
   - step: report

@@ -44,6 +44,7 @@ steps:
   - step: estimate_noise
   - step: gls_map
     noise_maps: 2
+  - step: check_map           # the true errors, and the verdict
 
   # - step: set_zero_level    # no drift fit can know it
   #   background: [[83.8, -5.4, 2 arcmin]]

@@ -47,6 +47,7 @@ steps:
   - step: estimate_noise
   - step: gls_map
     noise_maps: 2
+  - step: check_map           # the true errors, and the verdict
 
   - step: write_fits
   - step: report

@@ -43,6 +43,7 @@ steps:
   - step: estimate_noise
   - step: gls_map
     noise_maps: 2
+  - step: check_map           # the true errors, and the verdict
 
   # - step: set_zero_level    # no drift fit can know it
   #   reference: planck_857.fits

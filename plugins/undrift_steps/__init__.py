@@ -6,6 +6,7 @@ from typing import Any
 
 from undrift import Reader, hookimpl
 from undrift_steps.calibration.maps import convert_map, set_zero_level
+from undrift_steps.checks.check_map import check_map
 from undrift_steps.cleaning.glitches import deglitch
 from undrift_steps.cleaning.jumps import fix_jumps
 from undrift_steps.cleaning.sources import mask_sources
@@ -20,6 +21,7 @@ from undrift_steps.editing.selection import flag, select
 from undrift_steps.files.fits_output import write_fits
 from undrift_steps.files.own_files import own_reader as _own
 from undrift_steps.files.read import read
+from undrift_steps.files.read_map import read_map
 from undrift_steps.herschel.describe import describe as _describe_herschel
 from undrift_steps.herschel.level1 import level1_reader as _level1
 from undrift_steps.herschel.unimap import unimap_reader as _unimap
@@ -30,6 +32,9 @@ from undrift_steps.mapping.jackknife import half_difference
 from undrift_steps.mapping.naive import naive_map
 from undrift_steps.mapping.project import project
 from undrift_steps.numerics import bases as _bases
+from undrift_steps.photometry.fluxes import photometry
+from undrift_steps.photometry.injection import inject_sources, measure_injected
+from undrift_steps.photometry.table import FluxTable
 from undrift_steps.reporting.page import report
 from undrift_steps.simulation.simulate import simulate
 from undrift_steps.simulation.truth import true_map
@@ -39,7 +44,9 @@ from undrift_steps.toolkit import Drift
 __all__ = [
     "Drift",
     "DriftEstimate",
+    "FluxTable",
     "average",
+    "check_map",
     "convert_map",
     "deglitch",
     "estimate_drift",
@@ -50,12 +57,16 @@ __all__ = [
     "gls_map",
     "gridded_map",
     "half_difference",
+    "inject_sources",
     "mask_sources",
+    "measure_injected",
     "merge",
     "naive_map",
+    "photometry",
     "project",
     "project_onto_drift",
     "read",
+    "read_map",
     "read_table",
     "remove_offsets",
     "removed_map",

@@ -292,6 +292,8 @@ class Run(Mapping[str, Any]):
         assert task.step is not None
         step = task.step
         parameters = step.map_paths(task.parameters, self._in_folder)
+        if not self._folder:
+            parameters |= dict.fromkeys(_optional_outputs(task))
         space = workspace()
 
         def apply_alone() -> tuple[Any, dict[str, Any]]:
@@ -350,3 +352,11 @@ def _same_flags(one: Any, other: Any) -> bool:
     if len(one.scans) != len(other.scans):
         return False
     return all(first.flags is second.flags for first, second in zip(one.scans, other.scans, strict=True))
+
+
+def _optional_outputs(task: Task) -> list[str]:
+    """The parameters that name a file for the task to write, and that may also be None."""
+    assert task.step is not None
+    outputs = task.paths(writes=True)
+    names = [name for name, value in task.parameters.items() if isinstance(value, Path) and value in outputs]
+    return [name for name in names if name not in task.step.check({name: None})[1]]

@@ -12,6 +12,7 @@ from undrift_steps.toolkit.bands import (
     choose_band,
     pacs_columns,
 )
+from undrift_steps.toolkit.beams import beam_in_pixels
 from undrift_steps.toolkit.brightness import conversion_factor, pixel_area, pixel_areas
 from undrift_steps.toolkit.combine import combine, of_band
 from undrift_steps.toolkit.fits_input import (
@@ -52,6 +53,7 @@ __all__ = [
     "Residuals",
     "Spool",
     "bands_named",
+    "beam_in_pixels",
     "bin_moments",
     "by_observation",
     "check_whole",

@@ -1,0 +1,69 @@
+"""The check that data minus sky does not repeat from leg to leg, as ground pick-up would."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import special
+
+from undrift import Check, Timelines
+from undrift_steps.checks.residuals import Residuals
+from undrift_steps.checks.wording import Wording
+from undrift_steps.toolkit import stretches
+
+_ORDER = 10  # of the polynomial that describes a leg's mean residual
+_FEWEST_SAMPLES = 3 * _ORDER
+_FEWEST_LEGS = 4
+_CHANCE = 0.003  # that unrelated legs fail this check, over all groups and terms
+_LIMIT = 1.0  # of a pixel's error. The map's own slow noise repeats in the residuals of all legs, but is smaller
+_REMEDY = (
+    "Ground pick-up, or settling after each turn, does this. Fit a drift for each leg (`per: leg`, with a higher "
+    "`order`, in the last sls_iterative), and doubt structure that runs across the legs."
+)
+
+
+def check_along_legs(
+    data: Timelines, residuals: Residuals, senses: list[np.ndarray], error: float, words: Wording
+) -> Check | None:
+    """Look for a pattern that is fixed to the time since a leg's start, or to the place along it."""
+    groups = [group for group in _groups_of_legs(data, residuals, senses) if len(group) >= _FEWEST_LEGS]
+    if not groups:
+        return None
+    size = max(_repeating_part(group, _CHANCE / (len(groups) * _ORDER)) for group in groups)
+    if not size:
+        return Check("along legs", True, "Data minus sky does not repeat from leg to leg.", value=0.0, limit=_LIMIT)
+    finding = (
+        f"Data minus sky repeats from leg to leg, by {words.brightness(size)} rms: {size / error:.1f} times the "
+        "error of a pixel."
+    )
+    passed = size <= _LIMIT * error
+    return Check("along legs", passed, finding, "" if passed else _REMEDY, size / error, _LIMIT)
+
+
+def _groups_of_legs(data: Timelines, residuals: Residuals, senses: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Sets of profiles, (legs, order), that such a pattern would make alike."""
+    all_legs = []
+    for scan, weighted, weights, sense in zip(data.scans, residuals.weighted, residuals.weights, senses, strict=True):
+        legs = [leg for leg in stretches(scan, "leg") if np.count_nonzero(weights[leg]) >= _FEWEST_SAMPLES]
+        by_time = np.reshape([_profile(weighted[leg], weights[leg]) for leg in legs], (-1, _ORDER))
+        own_senses = np.array([sense[scan.leg[leg.start]] or 1 for leg in legs])
+        yield by_time
+        yield by_time * own_senses[:, np.newaxis] ** np.arange(1, _ORDER + 1)
+        all_legs.append(by_time)
+    yield np.vstack(all_legs)
+
+
+def _profile(weighted: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A leg's mean residual as Legendre polynomials of unit rms, from the first order on."""
+    known = np.flatnonzero(weights > 0)
+    times = np.arange(known[0], known[-1] + 1)
+    mean = np.interp(times, known, weighted[known] / weights[known])
+    basis = legendre.legvander((2 * np.arange(len(times)) + 1) / len(times) - 1, _ORDER)[:, 1:]
+    return (mean - mean.mean()) @ basis * np.sqrt(2 * np.arange(1, _ORDER + 1) + 1) / len(times)
+
+
+def _repeating_part(profiles: np.ndarray, chance: float) -> float:
+    """The rms of the terms whose mean over the legs passes Student's test."""
+    mean, error = profiles.mean(axis=0), profiles.std(axis=0, ddof=1) / np.sqrt(len(profiles))
+    significant = abs(mean) > -special.stdtrit(len(profiles) - 1, chance / 2) * error
+    return float(np.linalg.norm(mean[significant]))

@@ -1,0 +1,50 @@
+"""Checks of what the cleaning discarded, everywhere and on the sources."""
+
+import numpy as np
+
+from undrift import Check
+from undrift_steps.checks.residuals import Residuals
+from undrift_steps.checks.sources import Sources
+from undrift_steps.checks.wording import Wording
+
+_MOST_DISCARDED = 0.1  # raises the noise by 5%, and is more than glitches take from any known instrument
+_MOST_FLUX_LOST = 0.02
+_MOST_DISCARDED_ON_SOURCES = 0.15  # beyond the share elsewhere
+_SIGNIFICANCE = 3.0
+_SAMPLES_IN_A_GLITCH = 3  # discards come in runs, so they scatter more than single samples would
+_REMEDY = "Raise the threshold of `deglitch`, or leave that step out, and compare the maps."
+
+
+def check_discarded(residuals: Residuals, error: float, words: Wording) -> Check:
+    """The share of the usable samples that was flagged as glitches or jumps, or whose drift could not be fitted."""
+    share = residuals.discarded / max(residuals.usable, 1)
+    finding = f"The cleaning discarded {share:.1%} of the usable samples."
+    if share <= _MOST_DISCARDED:
+        return Check("discarded", True, finding, value=share, limit=_MOST_DISCARDED)
+    cost = error * (1 - np.sqrt(1 - share))
+    finding += f" If they were good, that added {words.brightness(cost)} to the error of a pixel."
+    return Check("discarded", False, finding, _REMEDY, share, _MOST_DISCARDED)
+
+
+def check_source_cleaning(residuals: Residuals, sources: Sources, words: Wording) -> Check | None:
+    """What the cleaning took from the brightest sources, beyond the glitches that fall on them by chance."""
+    if (samples := residuals.on_sources) is None:
+        return None
+    brightness = np.maximum(sources.contrast.take(samples.pixel[:, 1]), 0)
+    if not brightness.any():
+        return None
+    shares = brightness / brightness.sum()
+    elsewhere = residuals.discarded / residuals.usable
+    on_sources = shares[samples.discarded].sum()
+    chance = _SIGNIFICANCE * np.sqrt(_SAMPLES_IN_A_GLITCH * max(elsewhere, on_sources) * (shares @ shares))
+    # A real glitch may have any height, so each counts for the source's brightness at most. So does a hole.
+    above_map = np.clip(np.nan_to_num(samples.residual[:, 1], nan=np.inf), -brightness, brightness)
+    change = above_map[samples.discarded].sum() / brightness.sum()
+    lost = max(abs(change) - elsewhere, 0.0)
+    passed = lost <= max(_MOST_FLUX_LOST, chance) and on_sources - elsewhere <= _MOST_DISCARDED_ON_SOURCES + chance
+    finding = (
+        f"The cleaning discarded {on_sources:.1%} of the samples on the brightest sources, against {elsewhere:.1%} "
+        f"overall. That {'lowers' if change >= 0 else 'raises'} their flux by about {lost:.1%}"
+    )
+    finding += "." if passed else f", or {words.brightness(lost * brightness.max())} at the peak."
+    return Check("source cleaning", bool(passed), finding, "" if passed else _REMEDY, lost, _MOST_FLUX_LOST)

@@ -1,0 +1,104 @@
+"""Null maps, in which the sky cancels, and maps of the model's noise: the map-maker's own, or else from binning."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from undrift import Block, Flag, SkyMap, Timelines
+from undrift_steps.numerics.binning import WEIGHT, error_of, mean_of
+from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
+from undrift_steps.toolkit import beam_in_pixels, bin_moments, grid_of
+
+SPLITS = ("scans", "directions", "detectors")
+_FEWEST_PIXELS = 30  # that two halves must share to be compared
+
+
+@dataclass(frozen=True)
+class NullMap:
+    """A difference between two halves of the `data`, and the same for one draw of the `model`'s noise."""
+
+    data: np.ndarray
+    model: np.ndarray
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """The `noise` maps before any check, the `null_maps` that test them, and the `image` of the samples."""
+
+    noise: np.ndarray
+    null_maps: dict[str, NullMap]
+    image: np.ndarray
+    is_white: bool
+
+
+def noise_model(
+    sky: SkyMap, data: Timelines, white: np.ndarray, senses: list[np.ndarray], count: int, random: np.random.Generator
+) -> NoiseModel:
+    """That of the map-maker, if it left one. Otherwise the drift fit's, or white noise, tested on naive maps."""
+    noise = sky.layers["noise"].reshape(-1, *white.shape) if "noise" in sky.layers else None
+    if noise is not None and (null_maps := _null_maps_in(sky)):
+        return NoiseModel(noise, null_maps, sky.image, is_white=False)
+    moments = bin_moments(data)
+    null_maps, as_in_map = _binned_null_maps(data, moments, senses, random), _gridding(sky, data, moments)
+    if noise is None:
+        binned = getattr(data.drifts[-1], "noise_maps", None) if data.drifts else None
+        if binned is None or binned.shape[1:] != white.shape:
+            binned = random.standard_normal((count, *white.shape), np.float32) * error_of(moments).reshape(white.shape)
+        noise = np.array([as_in_map(image) for image in binned], np.float32)
+    null_maps = {split: NullMap(as_in_map(null.data), as_in_map(null.model)) for split, null in null_maps.items()}
+    return NoiseModel(noise, null_maps, mean_of(moments).reshape(white.shape), is_white=True)
+
+
+def _gridding(sky: SkyMap, data: Timelines, moments: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """What turns a naive map into one like `sky`: nothing, unless that was gridded with a kernel."""
+    if not sky.meta.get("kernel_fwhm"):
+        return lambda image: image
+    kernel = beam_in_pixels({"beam_fwhm": sky.meta["kernel_fwhm"]}, sky.grid) / FWHM_PER_SIGMA
+    sigma = np.sqrt(max(kernel**2 - 1 / 12, 0))  # binning has smoothed by a pixel already
+    per_beam = "beam" in map(str, getattr(sky.unit, "bases", ())) and "beam_area" in data.meta
+    factor = sky.meta["beam_area"] / data.meta["beam_area"] if per_beam else 1.0
+
+    def smooth(image: np.ndarray) -> np.ndarray:
+        weight = moments[:, WEIGHT].reshape(image.shape) * np.isfinite(image)
+        total, norm = (ndimage.gaussian_filter(values, sigma) for values in (np.nan_to_num(image) * weight, weight))
+        return factor * total / np.where(norm > 0, norm, np.nan)
+
+    return smooth
+
+
+def _null_maps_in(sky: SkyMap) -> dict[str, NullMap]:
+    """Those that the map-maker left in the map's layers."""
+    stacks = {split: sky.layers.get(f"difference_{split}") for split in SPLITS}
+    return _usable({split: NullMap(*stack) for split, stack in stacks.items() if stack is not None})
+
+
+def _binned_null_maps(
+    data: Timelines, moments: np.ndarray, senses: list[np.ndarray], random: np.random.Generator
+) -> dict[str, NullMap]:
+    """Differences of the naive maps of two halves, against white noise. `moments` are those of all the data."""
+    shape, whole, error = grid_of(data).shape, mean_of(moments), error_of(moments)
+    in_first_half: dict[str, Callable[[Block], np.ndarray]] = {}
+    if len(data.scans) > 1:
+        in_first_half["scans"] = lambda block: np.array(block.index % 2 == 0)
+    if any((sense < 0).any() and (sense > 0).any() for sense in senses):
+        in_first_half["directions"] = lambda block: senses[block.index][block.scan.leg] > 0
+    if any(scan.shape[0] > 1 for scan in data.scans):
+        in_first_half["detectors"] = lambda block: np.arange(block.rows.start, block.rows.stop)[:, np.newaxis] % 2 == 0
+
+    def null_map(chosen: Callable[[Block], np.ndarray]) -> NullMap:
+        half = bin_moments(data, flags=lambda block: block.flags | ~chosen(block) * np.uint16(Flag.INPUT), need=False)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            share = half[:, WEIGHT] / moments[:, WEIGHT]
+            share[(share < 1e-6) | (share > 1 - 1e-6)] = np.nan
+        # For equal halves this is half their difference. Unlike that, it is never noisier than the map.
+        difference = 2 * share * (mean_of(half) - whole)
+        model = 2 * np.sqrt(share * (1 - share)) * error * random.standard_normal(len(error), np.float32)
+        return NullMap(difference.reshape(shape).astype(np.float32), model.reshape(shape).astype(np.float32))
+
+    return _usable({split: null_map(chosen) for split, chosen in in_first_half.items()})
+
+
+def _usable(null_maps: dict[str, NullMap]) -> dict[str, NullMap]:
+    return {split: null for split, null in null_maps.items() if np.count_nonzero(abs(null.model) > 0) >= _FEWEST_PIXELS}

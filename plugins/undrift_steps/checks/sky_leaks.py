@@ -1,0 +1,246 @@
+"""Checks that data minus sky follows neither the sky (errors of gain) nor its slope (errors of pointing)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage, special
+
+from undrift import Check, Grid
+from undrift_steps.checks.residuals import SourceSamples, above_neighbours
+from undrift_steps.checks.sources import Sources
+from undrift_steps.checks.wording import Wording
+
+_CHANCE = 1e-3  # that noise alone passes for an effect
+_MOST_GAIN_ERROR = 0.07  # rms; more than that of any flat field that has been applied
+_MOST_VARIATION = 0.1  # rms, of one source from scan to scan
+_VARIATION_SIGNIFICANCE = 6.0  # sigma, since there may be hundreds of sources
+_MOST_POINTING_ERROR = 0.1  # rms, in beams; it lowers the peak of a point source by 3%
+_LEAST_POINTING_ERROR = 0.3  # pixels: coarse pixels make errors this large by themselves
+_FEWEST_SAMPLES = 30
+_STAGES = (  # from few amplitudes to many, since the many could also explain what the few do
+    (("gain", "scan"), ("pointing", "scan")),
+    (("gain", "source"),),
+    (("gain", "leg"), ("pointing", "leg"), ("gain", "detector"), ("pointing", "detector")),
+)
+_BETWEEN = {"scan": "from scan to scan", "leg": "from leg to leg", "detector": "from detector to detector"}
+_CALIBRATE = "Put the step `self_calibrate` after the first drift fit, if the recipe lacks it."
+_GAIN_REMEDIES = {
+    "scan": f"{_CALIBRATE} If the sky itself varies, map each scan alone, with the step `select`.",
+    "leg": "The gain, the opacity or the sky itself changes in time. Drop the worst legs with the step `flag`.",
+    "detector": f"{_CALIBRATE} Or give a flat field to the step `calibrate_gains`.",
+}
+_POINTING_REMEDIES = {
+    "lag": f"{_CALIBRATE} Or give the lag to the step `calibrate_pointing`.",
+    "scan": f"{_CALIBRATE} If the target moves, map each scan alone, with the step `select`.",
+    "leg": f"{_CALIBRATE} Otherwise the pointing wanders too fast to be fitted: measure fluxes in wider apertures.",
+    "detector": "The detectors' places in the focal plane are wrong. Check the calibration files or the feed offsets.",
+}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Residuals on the sources with what may explain them, all taken above their neighbours in time."""
+
+    residual: np.ndarray
+    control: np.ndarray
+    weight: np.ndarray
+    patterns: dict[str, np.ndarray]
+    """'gain' has the sky, and 'pointing' its two slopes: each (samples, terms)."""
+    velocity: np.ndarray
+    """(samples, 2), in pixels a second."""
+    groups: dict[str, np.ndarray]
+    """The number of each sample's scan, and of its leg, detector and source within that scan."""
+    source: np.ndarray
+
+
+@dataclass(frozen=True)
+class Leaks:
+    """The rms errors that were found, by cause: of the gain as a share, and of the pointing in pixels."""
+
+    gain: dict[str, float]
+    pointing: dict[str, float]
+    lag: float
+    """In seconds."""
+    variation: float
+    """The rms change from scan to scan of the source that changes most."""
+    variable_pixel: int
+
+    @property
+    def pointing_error(self) -> float:
+        return float(np.linalg.norm(list(self.pointing.values())))
+
+
+def measure_leaks(samples: SourceSamples | None, sources: Sources) -> Leaks | None:
+    """Fit the effects one by one, each on what the others have left. None if there is no source to fit them on."""
+    if samples is None or np.count_nonzero(samples.whole & (samples.weight > 0)) < _FEWEST_SAMPLES:
+        return None
+    samples = samples.chosen(samples.whole & (samples.weight > 0))
+    problem = _regression(samples, sources)
+    if not all(pattern.any() for pattern in problem.patterns.values()):
+        return None
+    everyone = np.zeros(len(problem.weight), np.intp)
+    along_track = np.sum(problem.patterns["pointing"] * problem.velocity, axis=1, keepdims=True)
+    lag = _fit(problem, along_track, everyone)
+    problem = replace(problem, residual=problem.residual - lag.fitted)
+    speed = np.sqrt(np.average(np.sum(problem.velocity**2, axis=1), weights=problem.weight))
+    found: dict[str, dict[str, float]] = {"gain": {}, "pointing": {"lag": lag.rms * speed}}
+    variation, variable = 0.0, 0
+    for causes in map(list, _STAGES):
+        # A pass beside a source and a low gain look alike, so the effect that explains most is taken first.
+        while causes:
+            fits = [_fit(problem, problem.patterns[effect], problem.groups[grouping]) for effect, grouping in causes]
+            best = int(np.argmax([fit.explained for fit in fits]))
+            effect, grouping = causes.pop(best)
+            found[effect][grouping] = fits[best].rms
+            if (effect, grouping) == ("gain", "source"):
+                variation, variable = _most_variable(problem)
+            if fits[best].rms:
+                problem = replace(problem, residual=problem.residual - fits[best].fitted)
+    peak = samples.pixel[problem.source == variable, 1]
+    pixel = int(peak[sources.contrast.take(peak).argmax()])
+    return Leaks(found["gain"], found["pointing"], -float(lag.amplitudes[0, 0]), variation, pixel)
+
+
+def _regression(samples: SourceSamples, sources: Sources) -> Regression:
+    slope_y, slope_x = (slope.take(samples.pixel) for slope in np.gradient(sources.filled))
+    # The map holds the sky at the mean place of each pixel's samples. The rest of the slope is no error.
+    row, column = np.divmod(samples.pixel, sources.filled.shape[1])
+    offset = samples.position - (column + 1j * row)
+    pixels, index = np.unique(samples.pixel[:, 1], return_inverse=True)
+    centroid = np.zeros(sources.filled.size, np.complex64)
+    centroid.real[pixels], centroid.imag[pixels] = (
+        np.bincount(index, samples.weight * part[:, 1]) / np.bincount(index, samples.weight)
+        for part in (offset.real, offset.imag)
+    )
+    offset -= centroid[samples.pixel]
+    within_pixel = above_neighbours(slope_x * offset.real + slope_y * offset.imag)
+    residual = above_neighbours(samples.residual)
+    if within_pixel.any():
+        # Differences between pixels understate a slope, by a factor that the data can tell.
+        residual -= within_pixel * (samples.weight * within_pixel @ residual) / (samples.weight @ within_pixel**2)
+    stride = (samples.position[:, 2] - samples.position[:, 0]) / np.where(samples.seconds > 0, samples.seconds, np.inf)
+    scan = samples.scan.astype(np.int64)
+    source = _numbered(ndimage.label(sources.mask)[0].take(samples.pixel[:, 1]))
+    within_scan = {"scan": 0, "leg": samples.leg, "detector": samples.detector, "source": source}
+    return Regression(
+        residual,
+        samples.control,
+        samples.weight,
+        {
+            "gain": above_neighbours(sources.filled.take(samples.pixel))[:, np.newaxis],
+            "pointing": np.column_stack([above_neighbours(slope_x), above_neighbours(slope_y)]),
+        },
+        np.column_stack([stride.real, stride.imag]),
+        {name: _numbered(scan << 32 | label) for name, label in within_scan.items()},
+        source,
+    )
+
+
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class _Fit:
+    amplitudes: np.ndarray
+    fitted: np.ndarray
+    explained: float
+    """The weighted sum of squares, beyond what the same fit takes from the control."""
+    rms: float
+    """Of the amplitudes' lengths; zero if noise could explain them."""
+
+
+def _fit(problem: Regression, pattern: np.ndarray, group: np.ndarray) -> _Fit:
+    """Fit the pattern, (samples, terms), with amplitudes of its own for each group."""
+    terms = pattern.shape[1]
+    weighted = pattern.T * problem.weight
+    normal = np.array([[np.bincount(group, one * other) for one in weighted] for other in pattern.T]).T
+    information = np.trace(normal, axis1=1, axis2=2)
+    # A single pass fixes little more than the shift along it; the ridge keeps the other from taking up noise.
+    ridge = 1e-3 * information + np.finfo(np.float32).tiny
+    inverse = np.linalg.inv(normal + ridge[:, np.newaxis, np.newaxis] * np.eye(terms))
+
+    def solve(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        projections = np.column_stack([np.bincount(group, one * values) for one in weighted])
+        amplitudes = np.einsum("gij,gj->gi", inverse, projections)
+        return amplitudes, np.sum(amplitudes * projections, axis=1)
+
+    amplitudes, squares = solve(problem.residual)
+    by_chance = solve(problem.control)[1]
+    freedom = terms * len(information)
+    # With few groups the control is a poor measure of the noise, and that of independent samples is the floor.
+    noise = max(by_chance.sum(), freedom * np.mean(problem.weight * problem.control**2))
+    explained = squares.sum() - noise
+    significant = squares.sum() > noise * special.fdtri(freedom, max(freedom, 10), 1 - _CHANCE)
+    rms = np.sqrt(terms * explained / information.sum()) if significant and explained > 0 else 0.0
+    return _Fit(amplitudes, np.sum(pattern * amplitudes[group], axis=1), float(explained), float(rms))
+
+
+def _most_variable(problem: Regression) -> tuple[float, int]:
+    """The largest rms change of a source from scan to scan that noise cannot explain, and that source's number."""
+    sky, scans = problem.patterns["gain"][:, 0], problem.groups["scan"].max() + 1
+    group, size = problem.source * scans + problem.groups["scan"], (problem.source.max() + 1) * scans
+
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, problem.weight * sky * values, size).reshape(-1, scans)
+
+    information = np.maximum(summed(sky), np.finfo(float).tiny)
+
+    def between_scans(values: np.ndarray) -> np.ndarray:
+        sums = summed(values)
+        return np.sum(sums**2 / information, axis=1) - sums.sum(axis=1) ** 2 / information.sum(axis=1)
+
+    squares = between_scans(problem.residual)
+    independent = (scans - 1) * np.mean(problem.weight * problem.control**2)
+    noise = max(between_scans(problem.control).mean(), independent)
+    significant = squares > _VARIATION_SIGNIFICANCE**2 * noise if scans > 1 else False
+    variation = np.sqrt(np.where(significant, squares - noise, 0) / information.sum(axis=1))
+    return float(variation.max()), int(variation.argmax())
+
+
+def check_gains(leaks: Leaks, sources: Sources, grid: Grid, words: Wording) -> Check:
+    """Whether all scans, legs and detectors see the sources equally bright."""
+    rms, cause = float(np.linalg.norm(list(leaks.gain.values()))), max(leaks.gain, key=leaks.gain.__getitem__)
+    is_variable = leaks.variation > _MOST_VARIATION
+    if rms > _MOST_GAIN_ERROR and not (is_variable and cause == "source"):
+        cause = "leg" if cause == "source" else cause  # each source is seen at another time
+        finding = (
+            f"Data minus sky follows the sky: sources differ by {rms:.0%} rms, mostly {_BETWEEN[cause]}. That is "
+            f"{words.brightness(rms * sources.contrast[sources.mask].max())} on the brightest."
+        )
+        return Check("gains", False, finding, _GAIN_REMEDIES[cause], rms, _MOST_GAIN_ERROR)
+    if is_variable:
+        size = words.brightness(leaks.variation * abs(sources.contrast.flat[leaks.variable_pixel]))
+        finding = (
+            f"The source at {_place(leaks.variable_pixel, grid)} differs by {leaks.variation:.0%} rms from scan to "
+            f"scan, or {size} at its peak. The map holds its mean."
+        )
+        remedy = "If it varies or moves, map each scan alone, with the step `select`."
+        return Check("gains", False, finding, remedy, leaks.variation, _MOST_VARIATION)
+    finding = f"Scans, legs and detectors agree on the sources' brightness to {max(rms, 0.001):.1%}."
+    return Check("gains", True, finding, value=rms, limit=_MOST_GAIN_ERROR)
+
+
+def check_pointing(leaks: Leaks, sources: Sources, beam: float, words: Wording) -> Check:
+    """Whether all scans, legs and detectors see the sources at one place. `beam` is in pixels."""
+    rms, limit = leaks.pointing_error, max(_MOST_POINTING_ERROR * beam, _LEAST_POINTING_ERROR)
+    if rms <= limit:
+        finding = f"Scans, legs and detectors agree on the sources' places to {words.length(max(rms, limit / 10))}."
+        return Check("pointing", True, finding, value=rms / beam, limit=limit / beam)
+    cause = max(leaks.pointing, key=leaks.pointing.__getitem__)
+    how = f"by a lag of {leaks.lag:.2g} s" if cause == "lag" else _BETWEEN[cause]
+    loss = 1 - 1 / (1 + 4 * np.log(2) * (rms / beam) ** 2)
+    finding = (
+        f"Data minus sky follows the sky's slope: the pointing is off by {words.length(rms)} rms, mostly {how}. That "
+        f"lowers the peak of a point source by {loss:.0%}: up to "
+        f"{words.brightness(loss * sources.contrast[sources.mask].max())} in this map."
+    )
+    return Check("pointing", False, finding, _POINTING_REMEDIES[cause], rms / beam, limit / beam)
+
+
+def _place(pixel: int, grid: Grid) -> str:
+    row, column = divmod(pixel, grid.shape[1])
+    if grid.wcs is None:
+        return f"row {row}, column {column}"
+    position = grid.wcs.pixel_to_world(column, row).icrs
+    return f"RA {position.ra.deg:.4f}, Dec {position.dec.deg:.4f}"

@@ -1,0 +1,1 @@
+"""Fluxes in apertures, and the share of flux that a recipe keeps."""

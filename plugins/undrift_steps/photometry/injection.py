@@ -1,0 +1,245 @@
+"""Add sources of known flux to the timelines, and measure them again in the map."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+from scipy import ndimage
+
+from undrift import (
+    Angle,
+    Block,
+    Flag,
+    Grid,
+    InputPath,
+    OneOrMore,
+    OutputPath,
+    SkyMap,
+    Timelines,
+    UndriftError,
+    load,
+    note,
+    step,
+    warn,
+)
+from undrift.sdk import BAD, counted, unit_text
+from undrift_steps.numerics.binning import COUNT, mean_of
+from undrift_steps.numerics.robust import white_level
+from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA, footprint_of
+from undrift_steps.photometry.apertures import Aperture, pixel_scales, place, wcs_of
+from undrift_steps.photometry.blank_apertures import noise_variance, try_everywhere
+from undrift_steps.photometry.table import FluxTable, write_ecsv
+from undrift_steps.toolkit import Maps, Placer, beam_in_pixels, bin_moments, conversion_factor, grid_of, pixel_area
+
+_MAPS = Maps(per_thread=4, shared=28)
+_SIZES_IN_BEAMS = (1, 2, 4, 8)
+_PEAK_IN_SIGMA = 10.0  # of one sample
+_CIRCLE_IN_FWHM = 1.25  # holds 98.7% of the flux
+_REACH_IN_FWHM = 2.0  # where the ring ends, and the source is cut at 1.5e-5 of its peak
+_LEAST_COVERAGE = 0.3  # of the median: sources are kept off the map's rim
+_CLEANING = Flag.GLITCH | Flag.JUMP | Flag.UNFITTED
+_DESCRIPTIONS = {
+    "fwhm": "Of the sources, as they appear in the map",
+    "sources": "How many were measured",
+    "share": "Their measured flux over their true flux",
+    "error": "1 sigma, of the share",
+}
+
+
+@step(memory=_MAPS)
+def inject_sources(
+    data: Timelines,
+    *,
+    fwhm: Annotated[
+        Annotated[list[Annotated[Angle, Field(gt=0)]], OneOrMore()] | None,
+        Field(min_length=1, description="The sources' widths in the map. Default: 1, 2, 4 and 8 beams."),
+    ] = None,
+    peak: Annotated[
+        float | None, Field(gt=0, description="In the data's unit. Default: 10 times the white noise of a sample.")
+    ] = None,
+    count: Annotated[int, Field(ge=1, description="Sources of each width, as far as there is room.")] = 3,
+    seed: Annotated[int, Field(ge=0, description="Another seed gives other places.")] = 0,
+) -> Timelines:
+    """Add Gaussian sources to the timelines, to learn from measure_injected how much flux a recipe keeps.
+
+    Put it straight after project. The sources go to random places in the well-covered part of the map, apart from
+    one another, and are listed in the metadata as `injected_sources`. Bright sources are masked in the drift fit and
+    faint ones are not, so give them the `peak` of the sources that you care about.
+    """
+    grid = grid_of(data)
+    pixel_size = _pixel_size(grid)
+    if "injected_sources" in data.meta:
+        raise UndriftError("These timelines have injected sources already. Give all the widths to one inject_sources.")
+    widths = sorted(set(fwhm or [size * beam_in_pixels(data.meta, grid) * pixel_size for size in _SIZES_IN_BEAMS]))
+    coverage = bin_moments(data)[:, COUNT].reshape(grid.shape)
+    places = _choose_places(coverage, [width / pixel_size for width in widths], count, np.random.default_rng(seed))
+    if not places:
+        raise UndriftError(f"The map has no room for a source {widths[0]:.3g} arcsec wide. Give a smaller fwhm.")
+    peak = peak or _PEAK_IN_SIGMA * _white_noise(data)
+    sources = []
+    for x, y, size in places:
+        position = grid.wcs.pixel_to_world(x, y).icrs
+        sources.append(
+            {"ra": float(position.ra.deg), "dec": float(position.dec.deg), "fwhm": widths[size], "peak": peak}
+        )
+    if absent := sorted(set(widths) - {source["fwhm"] for source in sources}):
+        tell = warn if fwhm else note
+        tell(f"The map has no room for sources of {', '.join(f'{width:.3g}' for width in absent)} arcsec.")
+    note(sources=len(sources), peak=peak)
+    signal_of = _SourceSignal(sources, grid)
+    injected = data.rewrite(lambda block: {"signal": block.signal + signal_of(block)}, "injecting")
+    return injected.replace(meta=data.meta | {"injected_sources": sources})
+
+
+@step(memory=_MAPS)
+def measure_injected(
+    sky: SkyMap,
+    data: Timelines,
+    *,
+    reference: Annotated[
+        InputPath | None, Field(description="The map that the same recipe made without the sources.")
+    ] = None,
+    path: Annotated[
+        OutputPath | None, Field(description="The ECSV table. In a run, relative to the output folder.")
+    ] = Path("injected.ecsv"),
+) -> FluxTable:
+    """Measure the sources of inject_sources in the map, and give the share of their flux that was kept, by width.
+
+    Each is measured within 1.25 times its width, less a ring out to twice its width, and compared with a plain map of
+    the source alone. Pixels that the cleaning emptied count as lost. With `reference`, the real sky and the noise
+    are subtracted first, which makes the shares far more exact.
+    """
+    if not (sources := data.meta.get("injected_sources")):
+        raise UndriftError("These timelines have no injected sources. Put the step inject_sources after project.")
+    if sky.grid != grid_of(data):
+        raise UndriftError("measure_injected needs a map on the grid of the timelines.")
+    truth = _map_of_sources(data, sources)
+    if sky.unit != data.unit:
+        truth *= conversion_factor(data.unit, sky.unit, sky.meta.get("beam_area"), pixel_area(sky.grid))
+    image = sky.image - _reference_image(reference, sky) if reference else sky.image
+    image = image - np.nanmedian(image - truth)
+    remainder = sky.replace(image=image - truth, layers={})
+    rows = [
+        _measure_width(width, [source for source in sources if source["fwhm"] == width], image, truth, remainder)
+        for width in sorted({source["fwhm"] for source in sources})
+    ]
+    for row in rows:
+        note(
+            f"Kept {row['share']:.1%} +- {row['error']:.1%} of the flux of {counted(row['sources'], 'source')} "
+            f"{row['fwhm']:.3g} arcsec wide."
+        )
+    columns = {name: np.array([row[name] for row in rows]) for name in _DESCRIPTIONS}
+    meta = {"peak": sources[0]["peak"], "peak_unit": unit_text(data.unit) or ""}
+    table = FluxTable(columns, {"fwhm": "arcsec"}, _DESCRIPTIONS, meta)
+    write_ecsv(table, path)
+    return table
+
+
+class _SourceSignal:
+    """Gives the signal of the sources in each block."""
+
+    def __init__(self, sources: list[dict[str, float]], grid: Grid) -> None:
+        self.width, self.placer = grid.shape[1], Placer(grid)
+        self.x, self.y = _pixel_positions(sources, grid)
+        fwhm = np.array([source["fwhm"] for source in sources]) / _pixel_size(grid)
+        self.sigma, self.peak = fwhm / FWHM_PER_SIGMA, np.array([source["peak"] for source in sources])
+        owner = np.full(grid.shape, -1, np.int32)
+        for number, (x, y, reach) in enumerate(zip(self.x, self.y, _REACH_IN_FWHM * fwhm + 1, strict=True)):
+            owner[_distances(x, y, grid.shape) <= reach] = number
+        self.owner = np.append(owner.ravel(), -1)  # the last one is for samples without a pixel
+
+    def __call__(self, block: Block) -> np.ndarray:
+        owner, signal = self.owner[block.pixel], np.zeros(block.shape)
+        near = owner >= 0
+        if block.scan.has_positions:
+            x, y = (coordinate[near] for coordinate in self.placer(block))
+        else:
+            y, x = np.divmod(block.pixel[near], self.width)
+        source = owner[near]
+        distance = np.hypot(x - self.x[source], y - self.y[source]) / self.sigma[source]
+        signal[near] = self.peak[source] * np.exp(-0.5 * distance**2)
+        return signal
+
+
+def _pixel_size(grid: Grid) -> float:
+    return float(np.sqrt(wcs_of(grid).proj_plane_pixel_area().to_value("arcsec2")))
+
+
+def _pixel_positions(sources: list[dict[str, float]], grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    from astropy.coordinates import SkyCoord
+
+    ra, dec = ([source[name] for source in sources] for name in ("ra", "dec"))
+    return grid.wcs.world_to_pixel(SkyCoord(ra, dec, unit="deg"))
+
+
+def _distances(x: float, y: float, shape: tuple[int, ...]) -> np.ndarray:
+    rows, columns = np.ogrid[: shape[0], : shape[1]]
+    return np.hypot(columns - x, rows - y)
+
+
+def _white_noise(data: Timelines) -> float:
+    found = data.collect(lambda block: white_level(block.signal, block.good), "noise levels")
+    levels = np.concatenate([part for parts in found for part in parts])
+    if not (levels > 0).any():
+        raise UndriftError("These timelines have no noise to set the sources' brightness by. Give their peak.")
+    return float(np.median(levels[levels > 0]))
+
+
+def _choose_places(
+    coverage: np.ndarray, widths: list[float], count: int, random: np.random.Generator
+) -> list[tuple[float, float, int]]:
+    """Rows of x, y and the index of the width. The widths take turns, the widest first, so that each gets a place."""
+    deep = footprint_of(coverage >= _LEAST_COVERAGE * np.median(coverage[coverage > 0]))
+    room = ndimage.distance_transform_edt(np.pad(deep, 1))[1:-1, 1:-1]
+    places = []
+    for _ in range(count):
+        for size in reversed(range(len(widths))):
+            reach = _REACH_IN_FWHM * widths[size] + 1
+            candidates = np.argwhere(room > reach + 1)
+            if len(candidates):
+                y, x = random.choice(candidates) + random.uniform(-0.5, 0.5, 2)
+                places.append((x, y, size))
+                room = np.minimum(room, _distances(x, y, room.shape) - reach)
+    return places
+
+
+def _map_of_sources(data: Timelines, sources: list[dict[str, float]]) -> np.ndarray:
+    """The map of the sources alone, from all the samples that there were before the cleaning."""
+    grid = grid_of(data)
+    moments = bin_moments(data, signal=_SourceSignal(sources, grid), exclude=BAD & ~int(_CLEANING))
+    return mean_of(moments).reshape(grid.shape)
+
+
+def _reference_image(path: Path, sky: SkyMap) -> np.ndarray:
+    other = load(path)
+    if not isinstance(other, SkyMap) or other.grid.shape != sky.grid.shape or other.unit != sky.unit:
+        raise UndriftError(f"{path} is not a map with this one's grid and unit. Make it with the same recipe and data.")
+    height, width = sky.grid.shape
+    corners = np.array([[0, width, 0], [0, 0, height]])
+    if not np.allclose(wcs_of(other.grid).world_to_pixel(sky.grid.wcs.pixel_to_world(*corners)), corners, atol=0.01):
+        raise UndriftError(f"{path} lies elsewhere on the sky than this map. Make it with the same recipe and data.")
+    if any(entry["step"] == "inject_sources" for entry in other.history):
+        raise UndriftError(f"{path} has injected sources too. The reference is the map made without them.")
+    return other.image
+
+
+def _measure_width(
+    width: float, sources: list[dict[str, float]], image: np.ndarray, truth: np.ndarray, remainder: SkyMap
+) -> dict[str, Any]:
+    """The table's row for the sources of one width. `remainder` is the map less the sources."""
+    aperture = Aperture(_CIRCLE_IN_FWHM * width, (_CIRCLE_IN_FWHM * width, _REACH_IN_FWHM * width))
+    x, y = _pixel_positions(sources, remainder.grid)
+    scales, variance = pixel_scales(remainder.grid, x, y), noise_variance(remainder)
+    scatter_factor = try_everywhere(remainder, aperture, scales[0]).sky_factor()
+    measured, true, variances = np.empty((3, len(sources)))
+    for number in range(len(sources)):
+        whole = place(aperture, x[number], y[number], scales[number], np.isfinite(truth))
+        kept = place(aperture, x[number], y[number], scales[number], np.isfinite(image))
+        true[number] = whole.flux(truth, whole.background(truth))
+        measured[number] = np.nan_to_num(kept.flux(image, kept.background(image)))
+        variances[number] = scatter_factor**2 * kept.variance(variance)
+    error = np.sqrt(variances.sum()) / true.sum()
+    if len(sources) > 1:
+        error = np.fmax(error, np.std(measured / true, ddof=1) / np.sqrt(len(sources)))
+    return {"fwhm": width, "sources": len(sources), "share": measured.sum() / true.sum(), "error": error}

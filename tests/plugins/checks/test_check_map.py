@@ -1,0 +1,137 @@
+"""The errors that check_map gives against the known truth, and its verdict on faults of known size."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import undrift
+from benchmarks.errors import error_ratios
+from support import unmodelled
+from support.simulated import NO_DRIFT, observe
+from undrift import Grid, Scan, Timelines, UndriftError
+from undrift_steps import check_map, convert_map, gridded_map, naive_map, select, sls_iterative, true_map
+
+pytestmark = pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
+FIELD = NO_DRIFT | {"detectors": 128, "size": 420, "legs": 8, "pixel_size": 3.2, "sky": "faint", "sources": 6}
+
+
+def checked(data, **parameters):
+    return check_map(naive_map(data), data, **parameters)
+
+
+def failures(sky):
+    return [check.name for check in sky.verdict.failed]
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return observe(**FIELD)
+
+
+def test_clean_data_pass_every_check_and_keep_their_errors(clean, here):
+    plain, sky = naive_map(clean), checked(clean, noise_maps=3)
+    assert [check.name for check in sky.verdict.checks if check.passed] == [
+        *("halves", "discarded", "source cleaning", "gains", "pointing", "along legs")
+    ]
+    assert np.nanmedian(sky.error / plain.error) == pytest.approx(1, abs=0.03)
+    sky.save("map.fits")
+    with fits.open("map.fits") as hdus:
+        assert hdus[0].header["VERDICT"] == "PASSED"
+        assert hdus["noise"].shape == (3, *sky.grid.shape)
+        np.testing.assert_array_equal(hdus["image"].data, plain.image)
+        np.testing.assert_array_equal(hdus["white_error"].data, plain.error)
+
+
+def test_slow_noise_fails_the_halves_and_enters_the_errors():
+    data = observe(**FIELD | {"sky": "empty", "sources": 0}, knee=1.0, slope=1.5, line_knee=1.0)
+    sky, truth = checked(data), true_map(data).image
+    assert "halves" in failures(sky)
+    assert "gls_map" in sky.verdict["halves"].remedy
+    assert np.nanstd((sky.image - truth) / sky.layers["white_error"]) > 1.3
+    np.testing.assert_allclose(np.sqrt(error_ratios(sky, truth)[:2]), 1, atol=0.25)
+
+
+@pytest.mark.parametrize("excess", [1, 3])
+def test_a_map_makers_noise_maps_are_raised_to_what_its_null_maps_show(clean, excess):
+    sky = naive_map(clean)
+    draws = np.random.default_rng(0).normal(size=(4, *sky.grid.shape)) * sky.error
+    layers = {"noise": 2 * draws[:2], "difference_scans": draws[2:] * [[[excess]], [[1]]], "white_error": sky.error}
+    sky = check_map(sky.replace(layers=layers), clean)
+    assert np.nanmedian(sky.error / sky.layers["white_error"]) == pytest.approx(2 * excess, rel=0.05)
+    assert np.nanstd(sky.layers["noise"] / sky.error) == pytest.approx(1, rel=0.05)
+    assert sky.verdict["halves"].passed == (excess == 1)
+
+
+def test_a_gridded_map_gets_the_correlations_of_its_kernel(clean):
+    noise = observe(**FIELD | {"sky": "empty", "sources": 0})
+    sky = check_map(gridded_map(noise), noise)
+    assert sky.verdict.passed
+    np.testing.assert_allclose(np.sqrt(error_ratios(sky, 0)[:3]), 1, atol=0.25)
+
+
+@pytest.mark.parametrize(
+    ("fault", "name", "value", "words"),
+    [
+        ({"lag": 0.1}, "pointing", 0.1 * 20 / 12, "by a lag of 0.09"),
+        ({"scan_shift": 4}, "pointing", 2 / 12, "from scan to scan"),
+        ({"gains": 0.15}, "gains", 0.15, "from detector to detector"),
+        ("scattered_focal_plane", "pointing", 0.2 * np.sqrt(2), "from detector to detector"),
+        ("changing_opacity", "gains", None, "Data minus sky follows the sky:"),
+        ("variable_source", "gains", 0.3, "The source at RA 83.79"),
+        ("ground_pickup", "along legs", None, "repeats from leg to leg"),
+        ("ringing", "along legs", None, "repeats from leg to leg"),
+    ],
+)
+def test_a_fault_is_named_with_its_size(clean, fault, name, value, words):
+    data = unmodelled.FAULTS[fault](clean) if isinstance(fault, str) else observe(**FIELD, **fault)
+    sky = checked(data)
+    assert name in failures(sky)
+    assert ("pointing" in failures(sky)) == (name == "pointing")
+    assert words in sky.verdict[name].finding
+    assert "MJy/sr" in sky.verdict[name].finding
+    if value:
+        assert sky.verdict[name].value == pytest.approx(value, rel=0.35)
+
+
+def test_flux_that_the_cleaning_took_from_sources_is_measured(clean):
+    sky = checked(unmodelled.clipped_peaks(clean, 60))
+    assert not sky.verdict["source cleaning"].passed
+    assert sky.verdict["discarded"].passed
+    assert not checked(unmodelled.clipped_peaks(clean, 1)).verdict["discarded"].passed
+
+
+def test_errors_on_sources_include_the_pointing():
+    data = observe(**FIELD | {"source_peak": 3000}, jitter=1.0, jitter_time=3)
+    sky, truth = checked(data), true_map(data).image
+    on_sources = truth > 100
+    assert 0.4 < np.std(((sky.image - truth) / sky.error)[on_sources]) < 1.5
+
+
+def test_a_solver_that_stopped_short_fails():
+    data = sls_iterative(observe(**FIELD | {"drift": 10}), max_iterations=1)
+    assert "solvers" in failures(checked(data))
+
+
+def test_the_result_does_not_depend_on_blocks_or_threads(clean):
+    data = unmodelled.scattered_focal_plane(clean)
+    with undrift.resources(threads=1):
+        one = checked(data)
+    with undrift.resources(threads=3):
+        other = checked(data)
+    np.testing.assert_allclose(one.error, other.error, rtol=1e-4)
+    assert str(one.verdict) == str(other.verdict)
+
+
+def test_data_that_cannot_be_halved_are_not_passed(clean):
+    assert checked(select(clean, scans=0)).verdict["halves"].passed
+    pixel = np.tile(np.arange(100), 5)
+    data = Timelines(Scan(np.random.default_rng(0).normal(size=500), pixel=pixel), grid=Grid((10, 10)))
+    assert "nothing tests the errors" in checked(data).verdict["halves"].finding
+    assert failures(checked(data.map_signal(np.zeros_like))) == ["halves"]
+
+
+def test_refusals(clean):
+    with pytest.raises(UndriftError, match="before convert_map"):
+        check_map(convert_map(naive_map(clean), unit="Jy/pixel"), clean)
+    with pytest.raises(UndriftError, match="checked already"):
+        check_map(checked(clean), clean)
