@@ -93,6 +93,16 @@ def undrift_offer_kinds() -> Mapping[str, str]:
 
 
 @hookspec
+def undrift_gives_way(kind: str, name: str) -> bool:
+    """Return True if this plugin's offer of that kind and name is to give way to another plugin's, and not clash.
+
+    A plugin says so of the names that it adds in later releases, which its users may have taken already. Its own
+    recipes still get its own steps.
+    """
+    raise NotImplementedError
+
+
+@hookspec
 def undrift_recipes() -> Iterable[Path]:
     """Return recipe files. Each runs by its name without the suffix."""
     raise NotImplementedError

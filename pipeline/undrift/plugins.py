@@ -6,6 +6,7 @@ import sys
 import traceback
 import types
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -42,6 +43,7 @@ class Plugins:
         self.offers: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in self.nouns}
         self.problems: list[str] = []
         self.members: dict[str, Any] = {}
+        self._giving_way: dict[tuple[str, str, str], Any] = {}  # by kind, name and origin
         for kind in (Timelines, SkyMap, Grid, Boresight):
             self.offers["products"][kind.kind] = {"undrift": kind}
 
@@ -64,16 +66,25 @@ class Plugins:
             return self.problems[-1]
         self.members[origin] = plugin
         for kind, name, thing in offered:
-            if thing not in (rivals := self.offers[kind].setdefault(name, {})).values():
-                rivals[origin] = thing
-                if len(rivals) > 1:
-                    self.problems.append(_clash(name, rivals))
+            if any(self._results(plugin, "undrift_gives_way", kind=kind, name=name)):
+                self._giving_way[kind, name, origin] = thing
+            self._add_offer(kind, name, origin, thing)
         return None
 
-    def _results(self, plugin: Any, hook: str) -> list[Any]:
-        """What one plugin returns from a hook that takes no arguments."""
-        implementations = getattr(self.manager.hook, hook).get_hookimpls()
-        return [each.function() for each in implementations if each.plugin is plugin]
+    def _add_offer(self, kind: str, name: str, origin: str, thing: Any) -> None:
+        rivals = self.offers[kind].get(name, {})
+        if thing in rivals.values():
+            return
+        rivals = rivals | {origin: thing}
+        staying = {each: rivals[each] for each in rivals if (kind, name, each) not in self._giving_way}
+        self.offers[kind][name] = staying or rivals
+        if len(staying or rivals) > 1:
+            self.problems.append(_clash(name, self.offers[kind][name]))
+
+    def _results(self, plugin: Any, hook: str, **arguments: Any) -> list[Any]:
+        """What one plugin returns from a hook."""
+        implementations = [each for each in getattr(self.manager.hook, hook).get_hookimpls() if each.plugin is plugin]
+        return [each.function(*(arguments[name] for name in each.argnames)) for each in implementations]
 
     def _add_kinds(self, plugin: Any) -> None:
         for kinds in self._results(plugin, "undrift_offer_kinds"):
@@ -108,8 +119,10 @@ class Plugins:
                     else:
                         yield kind, thing.kind if kind == "products" else thing.name, thing
 
-    def find(self, kind: str, name: str) -> Any:
-        """The one offer of that kind and name."""
+    def find(self, kind: str, name: str, origin: str = "") -> Any:
+        """The one offer of that kind and name. For the plugin `origin`, its own offer gives way to none."""
+        if (kind, name, origin) in self._giving_way:
+            return self._giving_way[kind, name, origin]
         if not (rivals := self.offers[kind].get(name)):
             raise UsageError(f"There is no {self.nouns[kind]} '{name}'. {suggest(name, self.offers[kind])}")
         if len(rivals) > 1:
@@ -221,6 +234,8 @@ def import_plugin(name: str, folder: Path) -> types.ModuleType:
         if not name.endswith(".py"):
             return importlib.import_module(name)
         module = types.ModuleType(f"undrift_plugin_{path.stem}")
+        if getattr(sys.modules.get(module.__name__), "__file__", str(path)) != str(path):  # another file of that name
+            module.__name__ += f"_{zlib.crc32(bytes(path)):08x}"
         module.__file__ = str(path)
         sys.modules[module.__name__] = module
         # Not through the import system, whose cache of bytecode misses an edit made within the same second.

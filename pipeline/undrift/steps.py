@@ -57,6 +57,7 @@ class Step(Generic[P, R]):
         self.declared = Parameters.of(self.name, function, self.hints)
         self.parameters = self.declared.declared
         self.inputs: list[Input] = []
+        self.more_inputs: Input | None = None  # of a function with `*more: Kind`
         for name, parameter in inspect.signature(function).parameters.items():
             if name in self.parameters or (parameter.kind is parameter.VAR_KEYWORD and passes_on_to is not tuple):
                 continue
@@ -65,7 +66,11 @@ class Step(Generic[P, R]):
                     f"Step '{self.name}': '{name}' must be annotated as a product, such as undrift.Timelines, "
                     "or be a parameter, which comes after a '*'."
                 )
-            self.inputs.append(Input(name, kinds, required=parameter.default is parameter.empty))
+            wanted = Input(name, kinds, required=parameter.default is parameter.empty)
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                self.more_inputs = wanted
+            else:
+                self.inputs.append(wanted)
         self.returns = _product_kinds(self.hints.get("return"))
         self.may_give_none = type(None) in typing.get_args(self.hints.get("return"))
 
@@ -109,9 +114,12 @@ class Step(Generic[P, R]):
         """Check the call and make it. Returns the result and the step's entry in its history."""
         given = dict(keywords)
         products = [*args, *(given.pop(wanted.name, None) for wanted in self.inputs[len(args) :])]
-        if len(products) > len(self.inputs):
+        expected = list(self.inputs)
+        if self.more_inputs:
+            expected += [self.more_inputs] * (len(products) - len(self.inputs))
+        if len(products) > len(expected):
             raise UsageError(f"{self.name} takes {counted(len(self.inputs), 'product')}. Pass its parameters by name.")
-        for wanted, product in zip(self.inputs, products, strict=True):
+        for wanted, product in zip(expected, products, strict=True):
             if not isinstance(product, wanted.kinds) and (wanted.required or product is not None):
                 raise UsageError(
                     f"{self.name} needs {kinds_text(wanted.kinds)} as '{wanted.name}', not {type(product).__name__}."
@@ -146,6 +154,8 @@ class Step(Generic[P, R]):
         for wanted in self.inputs:
             default = inspect.Parameter.empty if wanted.required else None
             entries.append(docstrings.entry(wanted.name, kinds_text(wanted.kinds), "It is left unchanged.", default))
+        if more := self.more_inputs:
+            entries.append(docstrings.entry(f"*{more.name}", kinds_text(more.kinds), "Any number more."))
         for parameters in (self.declared, *self.passed_on()):
             for name, kind, _, description in parameters.rows():
                 if parameters is not self.declared:
@@ -194,7 +204,8 @@ def step(
     Parameters
     ----------
     function : callable
-        Its products are positional and annotated with their kinds. Its parameters are keyword-only.
+        Its products are positional and annotated with their kinds; `*more: Kind` takes any number. Its
+        parameters are keyword-only.
     memory : callable or list of callables, optional
         `memory(sizes, parameters)` gives the bytes that the step holds at once beside its blocks, such as its maps,
         from an `undrift.sdk.Sizes`. Of a list, the largest counts. The step gets that much of the budget, and a run

@@ -110,3 +110,19 @@ def undrift_bases() -> dict[str, Callable[..., Any]]:
 def undrift_recipes() -> list[Path]:
     package = Path(__file__).parent
     return sorted((package / "recipes").glob("*.yaml")) or sorted((package.parents[1] / "recipes").glob("*.yaml"))
+
+
+@hookimpl
+def undrift_gives_way(kind: str, name: str) -> bool:
+    return kind != "readers" and name not in _FIRST_RELEASE.get(kind, "").split()
+
+
+_FIRST_RELEASE = {
+    "steps": """convert_map deglitch estimate_noise fix_jumps flag_dead gls_map half_difference mask_sources naive_map
+        project read read_table remove_offsets report set_zero_level simulate sls_direct sls_iterative
+        subtract_baseline true_map weigh write_fits""",
+    "products": "drift",
+    "bases": "polynomial cosine",
+    "recipes": "demo pacs single_dish sls spire",
+}
+"""The names that no other plugin can have had first. Every later one gives way to a user's of the same name."""

@@ -12,10 +12,12 @@ import pytest
 from pydantic import Field
 
 import undrift
+import undrift_steps
 from support.commands import cli
 from support.problems import dense_sls, drift_matrix, flat, ragged
 from support.toy import PLUGIN, RECIPE, computed, write
 from undrift import UndriftError, UndriftWarning, UsageError, sdk
+from undrift.recipes.recipe import Recipe
 from undrift_steps import read, sls_direct
 
 
@@ -273,3 +275,27 @@ def test_help_gives_a_steps_parameters_with_units_and_defaults():
     assert smooth.__doc__.startswith("Smooth.\n\nParameters\n----------\ndata : Timelines\n")
     assert smooth.__doc__.endswith("width : s > 0, default 2.0\n    FWHM.\n\nNotes\n-----\nBy a Gaussian.")
     assert "default 2.0" in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_users_step_keeps_a_name_that_a_later_built_in_one_has_too():
+    @undrift.step
+    def flag(data: undrift.Timelines) -> undrift.Timelines:
+        return rescale(data, factor=2)
+
+    undrift.register(flag)
+    np.testing.assert_array_equal(flat(undrift.run([{"step": "flag"}], ragged())["flag"]), 2 * flat(ragged()))
+    assert {task.name: task.step for task in Recipe("sls", None).tasks}["flag"] is undrift_steps.flag
+
+
+def test_a_step_may_take_any_number_of_products(toy):
+    @undrift.step
+    def add(data: undrift.Timelines, *more: undrift.Timelines) -> undrift.Timelines:
+        return data.map_signal(lambda signal: signal + sum(each.scans[0].signal[0, 0] for each in more))
+
+    undrift.register(add)
+    write("r.yaml", RECIPE.replace("total", "add\n    from: [numbers, scale, trouble]"))
+    assert undrift.run("r.yaml", "ones.txt", output="out")["add"].scans[0].signal[0, 0] == 1 + 2 + 3
+    assert undrift.run(next(Path("out/steps").glob("04-*")))["add"].scans[0].signal[0, 0] == 6
+    with pytest.raises(UsageError, match="needs Timelines as 'more', not int"):
+        add(ragged(), ragged(), 3)

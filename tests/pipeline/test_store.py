@@ -1,14 +1,25 @@
 """Products in HDF5 files."""
 
+import copy
+import datetime
 import json
 import os
+import pickle
+import re
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import Longitude, SkyCoord
+from astropy.io import fits
+from astropy.table import MaskedColumn, QTable, Table
+from astropy.time import Time
+from astropy.utils.masked import Masked
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -151,3 +162,109 @@ def test_the_frozen_files_of_each_format_version_open_whole(version):
     for layer in ("image", "coverage"):
         np.testing.assert_allclose(getattr(sky, layer), getattr(naive_map(data), layer))
     assert sky.grid == data.grid
+
+
+@dataclass(frozen=True)
+class Holder(undrift.Product):
+    kind = "holder"
+    value: object
+
+
+def special_values():
+    return {
+        "quantity": [1.0, 2.0] * units.Jy,
+        "masked": np.ma.masked_equal([1, 2], 2),
+        "astropy_masked": Masked([1.0, 2.0] * units.K, [False, True]),
+        "pairs": {(1, 2): "a"},
+        "path": Path("a/b"),
+        "header": fits.Header({"A": 1}),
+        "table": Table({"flux": [1.0, 2.0] * units.mJy}),
+        "records": np.array([(1, 2.0)], [("a", "i4"), ("b", "f8")]),
+        "times": np.array(["2010-01-02"], "M8[D]"),
+        "yaml": Time("2010-01-02"),
+    }
+
+
+def described(value):
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+        return type(value), re.sub(r"\s+", " ", repr(value))
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *special_values().values(),
+        np.arange(2000, dtype="f4") * units.Unit("MJy/sr"),
+        3 * units.arcsec,
+        Longitude([1, 2], "hourangle"),
+        SkyCoord(10, 20, unit="deg", frame="galactic"),
+        QTable({"flux": Masked([1.0, 2.0] * units.Jy, [True, False]), "name": ["a", "b"]}, meta={"radius": 6}),
+        Table({"flux": MaskedColumn([1.0, 2.0], unit="Jy", mask=[True, False])}),
+        {70: [1j, {2}], 160: b"red", "unit": units.Jy, "day": datetime.date(2010, 1, 2)},
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_units_masks_and_other_values_come_back_whole_in_a_file_of_format_2(value, here):
+    undrift.register(Holder)
+    Holder(value).save("value.h5")
+    assert described(load("value.h5").value) == described(value)
+    with h5py.File("value.h5") as file:
+        assert file.attrs["undrift_format"] == 2
+
+
+def test_the_frozen_map_of_format_2_has_layers_and_every_special_kind_of_value():
+    sky = load(FROZEN / "map-v2.h5")
+    np.testing.assert_array_equal(sky.layers["noise"], [sky.error, 2 * sky.error])
+    for name, value in special_values().items():
+        assert described(sky.meta[name]) == described(value)
+
+
+def test_only_a_map_with_layers_needs_format_2(here):
+    sky = load(FROZEN / "map-v1.h5")
+    for version, layers in [(1, {}), (2, {"noise": sky.error})]:
+        sky.replace(layers=layers).save("map.h5")
+        with h5py.File("map.h5") as file:
+            assert (file.attrs["undrift_format"], "layers" in file.attrs["keys"]) == (version, bool(layers))
+
+
+@pytest.mark.parametrize("value", [object(), np.array([None, 1]), [{"deep": len}]])
+def test_what_cannot_be_stored_whole_is_refused_or_in_metadata_warned_of(value, here):
+    with pytest.raises(UndriftError, match="Cannot store value"):
+        Holder(value).save("value.h5")
+    assert not list(here.iterdir())
+    with pytest.warns(undrift.UndriftWarning, match="Only the text of meta/odd"):
+        ragged().replace(meta={"odd": value}).save("data.h5")
+
+
+def test_loaded_timelines_pickle_and_copy(here):
+    (data := fitted()).save("data.h5")
+    for other in (pickle.loads(pickle.dumps(load("data.h5"))), copy.deepcopy(load("data.h5"))):
+        assert_same(data, other)
+        np.testing.assert_array_equal(naive_map(other).image, naive_map(data).image)
+
+
+def flipped(name):
+    def harm(path):
+        with h5py.File(path) as file:
+            end = file[name].id.get_offset() + file[name].nbytes
+        raw = bytearray(path.read_bytes())
+        raw[end - 1] ^= 1
+        path.write_bytes(raw)
+
+    return harm
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        *map(flipped, ["scans/1/signal", "scans/0/pixel", "scans/0/time", "drifts/0/coefficients"]),
+        lambda path: path.write_bytes(path.read_bytes().replace(b'"order": 3', b'"order": 2')),
+    ],
+)
+def test_a_changed_bit_is_refused_by_name_unless_the_checksums_are_deleted(harm, here):
+    fitted().save("data.h5")
+    harm(Path("data.h5"))
+    with pytest.raises(UndriftError, match=r"data\.h5 is damaged: .* does not match its checksum"):
+        pickle.dumps(load("data.h5"))
+    edited(lambda file: file.pop("undrift.checksums"))(Path("data.h5"))
+    assert pickle.dumps(load("data.h5"))

@@ -14,9 +14,9 @@ from undrift.history import plain, to_json
 from undrift.parameters import FileRole
 from undrift.plugins import Plugins, import_plugin, plugins
 from undrift.products.product import Product
-from undrift.recipes.source import read_recipe
+from undrift.recipes.source import origin_of, read_recipe
 from undrift.recipes.yaml_text import Node, dump
-from undrift.steps import Step
+from undrift.steps import Input, Step, kinds_text
 
 TOP_KEYS = ("steps", "plugins", "description")
 
@@ -31,7 +31,7 @@ class Task:
     given: dict[str, Node]
     parameters: dict[str, Any] = field(default_factory=dict)
     sources: list[str | None] = field(default_factory=list)
-    product: Product | None = None  # handed in from Python, in place of computing it
+    product: Product | None = None  # given from Python, in place of computing it
 
     def paths(self, writes: bool, parameter: str | None = None) -> list[Path]:
         """The files that the task reads, or those that it writes; those of one `parameter` if it is given."""
@@ -69,6 +69,7 @@ class Recipe:
         for key, node in root.content.items():
             if key not in TOP_KEYS:
                 self.faults.append(f"{node.where}: a recipe has no key '{key}'. {suggest(key, TOP_KEYS)}")
+        self._origin = origin_of(recipe)
         self.plugin_names: list[str] = []
         self.plugins = self._load_plugins(root.content.get("plugins"))
         self.tasks: list[Task] = []
@@ -96,13 +97,18 @@ class Recipe:
         """The recipe as YAML, with every parameter and absolute input paths, to be stored and run again."""
         steps = []
         for task in self.tasks:
-            if task.step:
-                sources = {x.name: name for x, name in zip(task.step.inputs, task.sources, strict=False) if name}
-                head = {"step": task.step.name} | ({"as": task.name} if task.name != task.step.name else {})
-                steps.append(head | ({"from": sources} if "from" in task.given else {}) | plain(task.parameters))
-        return dump(
-            json.loads(to_json(({"plugins": self.plugin_names} if self.plugin_names else {}) | {"steps": steps}))
-        )
+            if task.step is None:
+                continue
+            item: dict[str, Any] = {"step": task.step.name}
+            if task.name != task.step.name:
+                item["as"] = task.name
+            if len(task.sources) > len(task.step.inputs):
+                item["from"] = task.sources
+            elif "from" in task.given:
+                item["from"] = {x.name: name for x, name in zip(task.step.inputs, task.sources, strict=False) if name}
+            steps.append(item | plain(task.parameters))
+        document = {"plugins": self.plugin_names, "steps": steps} if self.plugin_names else {"steps": steps}
+        return dump(json.loads(to_json(document)))
 
     def _load_plugins(self, node: Node | None) -> Plugins:
         if node is None or node.value() is None:
@@ -128,7 +134,7 @@ class Recipe:
         named, step = given.pop("step"), None
         name = str(named.value(as_text=True))
         try:
-            step = self.plugins.find("steps", name)
+            step = self.plugins.find("steps", name, self._origin)
         except UsageError as error:
             self.faults.append(f"{named.where}: {error}")
         taken = {task.name for task in self.tasks}
@@ -184,39 +190,49 @@ class Recipe:
                 )
 
     def _connect(self, task: Task, step: Step[..., Any], earlier: Sequence[Task]) -> None:
-        node, names = task.given.get("from"), [wanted.name for wanted in step.inputs]
-        chosen = node.value(as_text=True) if node else {}
-        if not isinstance(chosen, dict):
-            chosen = chosen if isinstance(chosen, list) else [chosen]
-            chosen = dict(zip([*names, *map(str, chosen)], chosen, strict=False))
+        """Find the source of each of the task's inputs."""
+        node = task.given.get("from")
         where = node.where if node else task.where
-        if set(chosen) - set(names):
-            self.faults.append(
-                f"{where}: 'from' does not fit {step.name}, which takes: {', '.join(names) or 'nothing'}."
-            )
+        names = [wanted.name for wanted in step.inputs]
+        chosen = node.value(as_text=True) if node else {}
+        more = []
+        if not isinstance(chosen, dict):
+            listed = chosen if isinstance(chosen, list) else [chosen]
+            chosen = dict(zip(names, listed, strict=False))
+            more = listed[len(names) :]
+        if set(chosen) - set(names) or (more and step.more_inputs is None):
+            takes = ", ".join(names) or "nothing"
+            self.faults.append(f"{where}: 'from' does not fit {step.name}, which takes: {takes}.")
         for wanted in step.inputs:
-            kinds = " or ".join(kind.__name__ for kind in wanted.kinds)
             if wanted.name in chosen:
-                source = self._named(str(chosen[wanted.name]), earlier, where, "earlier step")
-                if source and not source.gives(wanted.kinds):
-                    self.faults.append(f"{where}: {step.name} needs {kinds}, which '{source.name}' does not give.")
+                task.sources.append(self._named_source(str(chosen[wanted.name]), step, wanted, earlier, where))
             else:
-                source = next((other for other in reversed(earlier) if other.gives(wanted.kinds)), None)
-                if source is None and wanted.required:
-                    makers = [
-                        name
-                        for name, _, other in self.plugins.everything("steps")
-                        if set(other.returns) & set(wanted.kinds)
-                        and not any(set(x.kinds) & set(wanted.kinds) for x in other.inputs)
-                    ]
-                    hint = f" Put one of these before it: {', '.join(sorted(makers))}." if makers else ""
-                    self.faults.append(f"{where}: {step.name} needs {kinds}, which no earlier step gives.{hint}")
-            task.sources.append(source.name if source else None)
+                task.sources.append(self._latest_source(step, wanted, earlier, where))
+        if step.more_inputs is not None:
+            task.sources += [self._named_source(str(name), step, step.more_inputs, earlier, where) for name in more]
+
+    def _named_source(
+        self, name: str, step: Step[..., Any], wanted: Input, earlier: Sequence[Task], where: str
+    ) -> str | None:
+        source = self._named(name, earlier, where, "earlier step")
+        if source and not source.gives(wanted.kinds):
+            self.faults.append(f"{where}: {step.name} needs {kinds_text(wanted.kinds)}, which '{name}' does not give.")
+        return source.name if source else None
+
+    def _latest_source(self, step: Step[..., Any], wanted: Input, earlier: Sequence[Task], where: str) -> str | None:
+        source = next((other for other in reversed(earlier) if other.gives(wanted.kinds)), None)
+        if source is None and wanted.required:
+            makers = [name for name, _, other in self.plugins.everything("steps") if _makes(other, wanted.kinds)]
+            hint = f" Put one of these before it: {', '.join(sorted(makers))}." if makers else ""
+            needs = kinds_text(wanted.kinds)
+            self.faults.append(f"{where}: {step.name} needs {needs}, which no earlier step gives.{hint}")
+        return source.name if source else None
 
     def _check_parameters(self, task: Task, step: Step[..., Any], lenient: bool) -> None:
         given = {name: node for name, node in task.given.items() if name != "from"}
         values = {name: node.value() for name, node in given.items()}
-        if unread := "paths" in step.parameters and "paths" not in given and "paths" in step.check(values)[1]:
+        lacks_paths = "paths" in step.parameters and "paths" not in given and "paths" in step.check(values)[1]
+        if lacks_paths:
             values["paths"] = [Path.cwd()]
             if not lenient:
                 self.faults.append(f"{task.where}: {step.name} has no files to read. Name them after the recipe.")
@@ -233,7 +249,7 @@ class Recipe:
             located = step.map_paths({name: value}, partial(self._located, given[name]))
             if not faults:
                 task.parameters |= located
-        if unread and not faults:
+        if lacks_paths and not faults:
             task.parameters["paths"] = []
 
     def _located(self, node: Node, path: Path, role: FileRole) -> Path:
@@ -248,3 +264,9 @@ class Recipe:
                 f"{node.where}: {path} {'cannot be read' if os.path.lexists(path) else 'does not exist'}."
             )
         return path.absolute()
+
+
+def _makes(step: Step[..., Any], kinds: tuple[type, ...]) -> bool:
+    """Whether the step gives one of these kinds of product without taking one."""
+    takes = {kind for wanted in step.inputs for kind in wanted.kinds}
+    return not takes.intersection(kinds) and not set(step.returns).isdisjoint(kinds)

@@ -41,6 +41,13 @@ def read_recipe(recipe: Any, faults: list[str]) -> tuple[Node, Path]:
     return parse(text, str(path), faults), folder
 
 
+def origin_of(recipe: Any) -> str:
+    """The plugin that ships a recipe; empty for the user's own."""
+    if not isinstance(recipe, str | Path) or os.path.isfile(recipe):  # noqa: PTH113
+        return ""
+    return next(iter(plugins().offers["recipes"][str(recipe)]))
+
+
 def stored_recipe(path: Path) -> str:
     """The recipe that made a product, with its overrides and inputs filled in."""
     for entry in reversed(load(path).history if is_fits(path) else history_of(path)):

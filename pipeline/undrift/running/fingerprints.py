@@ -33,6 +33,7 @@ _WITHOUT_STATE = (
     types.MemberDescriptorType,
     types.GetSetDescriptorType,
 )
+_HEAP_TYPE = 1 << 9  # the flag of a class that is not built into Python
 _OF_ONE_RUN = ("seconds", "reused", "recipe")  # what a history says of the run, not of the result
 
 
@@ -48,6 +49,8 @@ def fingerprint(value: Any, content_of: Callable[[Path], str] | None = None) -> 
         raise NoFingerprint(str(reason)) from None
     except RecursionError:
         raise NoFingerprint("values that are nested too deep") from None
+    except (AttributeError, TypeError) as error:  # an object that does not keep Python's conventions
+        raise NoFingerprint(f"an object that cannot be inspected ({error})") from None
 
 
 def _hash(kind: str, parts: Iterable[bytes | memoryview]) -> bytes:
@@ -168,6 +171,8 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
 
 
 def _class_parts(cls: type) -> list[Any]:
+    if not isinstance(cls.__module__, str):  # a helper class of Cython's
+        return [cls.__qualname__]
     if libraries.is_library(cls.__module__) and not _made_in_place(cls):
         return [cls.__module__, cls.__qualname__, libraries.stamp(cls.__module__)]
     parts = [cls.__qualname__, cls.__bases__, type(cls), libraries.compiled_file(cls.__module__)]
@@ -179,8 +184,10 @@ def _class_parts(cls: type) -> list[Any]:
 
 
 def _made_in_place(cls: type) -> bool:
-    """Whether a call such as `type(...)` or `make_dataclass` made the class, which then bears the wrong module."""
-    return cls.__module__ in ("abc", "types") and getattr(sys.modules[cls.__module__], cls.__name__, None) is not cls
+    """Whether `exec` or a call such as `make_dataclass` made the class, which then bears the wrong module."""
+    if cls.__module__ not in ("abc", "builtins", "types") or not cls.__flags__ & _HEAP_TYPE:
+        return False
+    return getattr(sys.modules[cls.__module__], cls.__name__, None) is not cls
 
 
 def _object_parts(value: Any) -> list[Any]:

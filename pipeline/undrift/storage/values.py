@@ -23,7 +23,9 @@ def is_json(value: Any) -> bool:
 
 def is_plain_mapping(value: Any) -> bool:
     """Whether the value is a mapping whose keys are all text."""
-    return isinstance(value, Mapping) and all(isinstance(key, str) for key in value)
+    if not isinstance(value, Mapping) or _is_a(value, "astropy.io.fits", "Header"):
+        return False
+    return all(isinstance(key, str) for key in value)
 
 
 def is_dataset(value: Any) -> bool:
@@ -39,12 +41,12 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]] | None:
     """The kind and the items of the group that stands for `value`; None if there is no way to store it."""
     if isinstance(value, np.ndarray):
         found = _array_parts(value)
-    elif isinstance(value, Mapping):
-        found = "pairs", {"keys": list(value), "values": list(value.values())}
     elif isinstance(value, PurePath):
         found = "path", {"text": str(value)}
     elif _is_a(value, "astropy.io.fits", "Header"):
         found = "header", {"text": value.tostring()}
+    elif isinstance(value, Mapping):
+        found = "pairs", {"keys": list(value), "values": list(value.values())}
     elif _is_a(value, "astropy.table", "Table"):
         columns = {name: value[name] for name in value.colnames}
         quantities = _is_a(value, "astropy.table", "QTable")
@@ -70,8 +72,10 @@ def _array_parts(array: Any) -> tuple[str, dict[str, Any]] | None:
         return "astropy_masked", {"data": array.unmasked, "mask": np.asarray(array.mask)}
     if _is_a(array, "astropy.table", "Column") and (unit is not None or hasattr(array, "mask")):
         return "column", {"data": array.data, "unit": None if unit is None else str(unit)}
+    if array is np.ma.masked:
+        array = np.ma.MaskedArray(0.0, True)
     if isinstance(array, np.ma.MaskedArray):
-        return "masked", {"data": array.data, "mask": np.ma.getmaskarray(array)}
+        return "masked", {"data": array.data, "mask": np.ma.getmaskarray(array), "fill": np.array(array.fill_value)}
     if unit is not None:
         is_quantity = type(array) is sys.modules["astropy.units"].Quantity
         return ("quantity", {"value": np.asarray(array), "unit": str(unit)}) if is_quantity else _as_yaml(array)
@@ -145,7 +149,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "astropy_masked": _astropy_masked,
     "column": _column,
     "header": _header,
-    "masked": lambda data, mask: np.ma.MaskedArray(data, mask),
+    "masked": lambda data, mask, fill: np.ma.MaskedArray(data, mask, fill_value=fill),
     "pairs": lambda keys, values: dict(zip(map(_hashable, keys), values, strict=True)),
     "path": lambda text: Path(text),
     "quantity": _quantity,

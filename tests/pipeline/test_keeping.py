@@ -1,0 +1,185 @@
+"""What a run keeps on disk: checkpoints in place of every product, and products written beside the next step."""
+
+import shutil
+import threading
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import undrift
+from support.commands import cli
+from support.toy import computed, write
+from undrift import UndriftError
+from undrift.parallel.workspace import Workspace
+from undrift.running import keeping
+from undrift.storage import saving
+from undrift.storage.raw import RawFile
+
+SHAPE = (200, 5000)
+SAMPLES = SHAPE[0] * SHAPE[1]
+PLUGIN = f"""
+import os
+
+import numpy as np
+
+import undrift
+from undrift import Timelines
+
+
+@undrift.step
+def observe() -> Timelines:
+    signal = undrift.Rows({SHAPE}, np.float32, lambda rows: np.ones((rows.stop - rows.start, {SHAPE[1]})))
+    return Timelines(undrift.Scan(signal))
+
+
+@undrift.step
+def place(data: Timelines, *, pixel: int = 0) -> Timelines:
+    pixel = int(os.environ.get("PIXEL", pixel))
+    return data.rewrite(lambda block: dict(pixel=np.full(block.shape, pixel)), grid=undrift.Grid((1, 2)))
+
+
+@undrift.step
+def work(data: Timelines, *, number: int) -> Timelines:
+    assert os.environ.get("FAIL") != str(number)
+    return data.rewrite(lambda block: dict(signal=block.signal + number, flags=block.flags | undrift.Flag.MASKED))
+
+
+@undrift.step
+def mean(data: Timelines) -> undrift.SkyMap:
+    assert os.environ.get("FAIL") != "mean"
+
+    def add(sums, block):
+        sums += np.bincount(block.pixel.ravel(), block.signal.ravel(), 2)
+
+    image = data.accumulate(lambda: np.zeros(2), add)[None] / data.size
+    return undrift.SkyMap(image, image, image, data.grid)
+"""
+RECIPE = """
+plugins: [steps.py]
+steps:
+  - step: observe
+  - step: place
+  - {step: work, as: one, number: 1}
+  - {step: work, as: two, number: 2}
+  - {step: work, as: three, number: 3}
+  - step: mean
+"""
+POINTED_ANEW = RECIPE.replace(
+    "  - {step: work, as: two", "  - {step: place, as: anew, pixel: 1}\n  - {step: work, as: two"
+)
+
+
+@pytest.fixture(autouse=True)
+def recipe(here, monkeypatch):
+    write("steps.py", PLUGIN)
+    write("r.yaml", RECIPE)
+    monkeypatch.setattr(keeping, "_SECONDS_PER_BYTE", 0)
+
+
+def run(keep="checkpoints", **options):
+    return undrift.run("r.yaml", output="out", keep=keep, **options)
+
+
+def disk_in_use():
+    """The bytes of the folder's files, also of those that have no name and are still open."""
+    files = [path.stat() for path in Path("out").rglob("*") if path.is_file()]
+    for descriptor in Path("/proc/self/fd").iterdir():
+        if descriptor.exists() and str(descriptor.readlink()).startswith(str(Path("out").resolve())):
+            files.append(descriptor.stat())
+    return sum({status.st_ino: status.st_blocks * 512 for status in files}.values())
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="it finds scratch files through /proc")
+@pytest.mark.parametrize(("streamed", "most"), [(False, 12.5), (True, 16.5)])
+def test_checkpoints_bound_the_disk_at_every_moment(streamed, most, monkeypatch):
+    peaks, original = [], RawFile.write
+    monkeypatch.setattr(RawFile, "write", lambda *arguments: original(*arguments) or peaks.append(disk_in_use()))
+    monkeypatch.setattr(saving, "_PIECE_BYTES", 100_000)
+    if streamed:
+        monkeypatch.setattr(Workspace, "_allowance", lambda space: 0)
+    result = run()
+    assert 11 < max(peaks) / SAMPLES < most
+    assert list(result) == ["mean"]
+    assert result["mean"].image.tolist() == [[7, 0]]
+    assert disk_in_use() / SAMPLES < 6.5
+
+
+@pytest.mark.parametrize(
+    ("text", "fail", "again", "image"),
+    [
+        (RECIPE, "3", ["observe", "place", "three", "mean"], [[7, 0]]),
+        (RECIPE, "mean", ["observe", "place", "mean"], [[7, 0]]),
+        (POINTED_ANEW, "3", ["three", "mean"], [[0, 7]]),
+    ],
+    ids=["mid-way", "at the map", "pointed anew"],
+)
+@pytest.mark.parametrize("keep", ["checkpoints", "all"])
+def test_a_run_resumes_from_its_checkpoint(text, fail, again, image, keep, monkeypatch):
+    write("r.yaml", text)
+    with monkeypatch.context() as patch, pytest.raises(AssertionError):
+        patch.setenv("FAIL", fail)
+        run()
+    result = run(keep)
+    assert (computed(result), result["mean"].image.tolist()) == (again, image)
+    assert not computed(run(keep))
+    cli("clean", "out")
+    assert not {"one", "two"} & set(computed(run(keep, recompute="mean")))
+
+
+def test_a_checkpoint_is_not_joined_to_other_pointing(monkeypatch):
+    run()
+    monkeypatch.setenv("PIXEL", "1")
+    with pytest.raises(UndriftError, match="has changed since"):
+        run(recompute="mean")
+    assert run()["mean"].image.tolist() == [[0, 7]]
+
+
+def test_a_damaged_checkpoint_is_made_again():
+    run()
+    path = next(Path("out/steps").glob("checkpoint-*"))
+    with path.open("r+b") as file:
+        file.seek(path.stat().st_size // 2)
+        file.write(b"damage")
+    result = run(recompute="mean")
+    assert (len(computed(result)), result["mean"].image.tolist()) == (6, [[7, 0]])
+
+
+def test_quick_steps_get_no_checkpoint_and_a_final_product_is_kept_whole(monkeypatch):
+    monkeypatch.setattr(keeping, "_SECONDS_PER_BYTE", 1)
+    write("r.yaml", RECIPE.replace("  - step: mean\n", ""))
+    run()
+    (path,) = Path("out/steps").iterdir()
+    scan = undrift.load(path).scans[0]
+    assert (scan.signal[-1, -1], scan.pixel[-1, -1]) == (7, 0)
+
+
+def test_a_short_disk_makes_a_run_keep_checkpoints_and_say_so(monkeypatch):
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=16 * SAMPLES))
+    assert "keeps only checkpoints" in cli("run", "r.yaml")
+    assert sorted(path.name[:7] for path in Path("out/steps").iterdir()) == ["06-mean", "checkpo"]
+
+
+def test_a_large_product_is_written_beside_the_next_step_and_outlasts_its_failure(monkeypatch):
+    writers, original = set(), saving.write
+    monkeypatch.setattr(keeping, "_BACKGROUND_BYTES", 0)
+    monkeypatch.setattr(saving, "write", lambda *given: writers.add(threading.current_thread()) or original(*given))
+    with monkeypatch.context() as patch, pytest.raises(AssertionError):
+        patch.setenv("FAIL", "3")
+        run("all", threads=2)
+    assert writers and threading.main_thread() not in writers
+    result = run("all", threads=2)
+    assert computed(result) == ["three", "mean"]
+    np.testing.assert_array_equal(result["two"].scans[0].signal, 4)
+
+
+def test_an_error_in_writing_beside_the_next_step_ends_the_run(monkeypatch):
+    def fail(layout, path, locations):
+        raise UndriftError(f"Cannot write {path}.")
+
+    monkeypatch.setattr(keeping, "_BACKGROUND_BYTES", 0)
+    monkeypatch.setattr(saving, "write", fail)
+    with pytest.raises(UndriftError, match=r"Cannot write .*01-observe"):
+        run("all", threads=2)
