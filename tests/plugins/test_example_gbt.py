@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 
 import undrift
 from support import gbt
@@ -74,3 +75,12 @@ def test_copies_count_once_and_missing_or_damaged_files_are_named(one_raster):
     antenna.unlink()
     with pytest.raises(UndriftError, match="folder Antenna"):
         read(paths=one_raster)
+
+
+def test_a_run_sees_a_change_in_a_file_that_was_not_named(one_raster, here):
+    (here / "r.yaml").write_text("steps:\n  - step: read\n")
+    before = undrift.run("r.yaml", [one_raster / "DCR"], output="out")["read"].scans[0].dec[0, 100]
+    with fits.open(one_raster / "Antenna" / FIRST, "update") as hdus:
+        hdus["ANTPOSGR"].data["DECJ2000"] += 1
+    after = undrift.run("r.yaml", [one_raster / "DCR"], output="out", overwrite=True)["read"].scans[0].dec[0, 100]
+    assert after - before == pytest.approx(1, abs=1e-4)
