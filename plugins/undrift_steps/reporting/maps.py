@@ -1,0 +1,165 @@
+"""The report's maps. Only the first has sky axes, which take longer to draw than all the others together."""
+
+import io
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+from undrift import SkyMap, Timelines, UndriftError
+from undrift.sdk import unit_text
+from undrift_steps.reporting.colour_scale import ColourScale
+from undrift_steps.reporting.pictures import Picture, address_of, rendered
+from undrift_steps.toolkit import Drift, conversion_factor, pixel_area
+
+_MOST_PIXELS = 600  # a side
+_BACKGROUND = 30  # the percentile of a map that stands for its empty sky
+_BELOW, _ABOVE, _LINEAR = 4, 8, 4  # in units of the noise: the least range about the background, and its linear part
+_DIFFERENCE_SIGMAS = 4
+_AXES = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
+_AXES |= {"ELON": "Ecliptic longitude", "ELAT": "Ecliptic latitude"}
+
+
+@dataclass(frozen=True)
+class _Canvas:
+    """How the layers of one map are shown: where it is observed, in cells of `factor` pixels a side."""
+
+    observed: np.ndarray
+    factor: int
+    unit: str
+
+    def shrunk(self, image: np.ndarray) -> np.ndarray:
+        image = np.where(self.observed & np.isfinite(image), image, np.nan)
+        if self.factor == 1:
+            return image
+        image = np.pad(image, [(0, -length % self.factor) for length in image.shape], constant_values=np.nan)
+        total, count = np.zeros((2, len(image) // self.factor, image.shape[1] // self.factor))
+        for row, column in np.ndindex(self.factor, self.factor):
+            part = image[row :: self.factor, column :: self.factor]
+            seen = ~np.isnan(part)
+            np.add(total, part, out=total, where=seen)
+            count += seen
+        return total / np.where(count > 0, count, np.nan)
+
+
+def _canvas(sky: SkyMap) -> _Canvas:
+    return _Canvas(np.isfinite(sky.image), -(-max(sky.grid.shape) // _MOST_PIXELS), unit_text(sky.unit) or "")
+
+
+def map_pictures(sky: SkyMap, data: Timelines | None) -> dict[str, Picture]:
+    """Those of image, before, after, removed, half_difference, error and coverage that can be drawn."""
+    canvas = _canvas(sky)
+    image, error = canvas.shrunk(sky.image), canvas.shrunk(sky.error)
+    noise = _noise(image, error / canvas.factor)
+    whole, hard = _sky_scales(image, noise)
+    averaged = f" Each dot is the mean of {canvas.factor} x {canvas.factor} pixels." if canvas.factor > 1 else ""
+    pictures = {
+        "image": Picture(
+            "The map",
+            f"Up to its brightest pixel. Grey is unobserved. A drift fit cannot know the zero level.{averaged}",
+            _on_sky_axes(sky, whole.paint(image), canvas.factor),
+            whole.bar(canvas.unit),
+        )
+    }
+    if (first := _map_before(sky, data)) is not None:
+        before = canvas.shrunk(first)
+        before -= _percentiles(before - image, 50)
+        caption = "The plain average of the samples before the first drift fit, on the scale of the next picture."
+        pictures["before"] = _bare("Before", caption, before, hard, canvas.unit)
+    caption = "The map, stretched down to its noise. Any stripes that are left show here."
+    pictures["after"] = _bare("After" if first is not None else "The faint sky", caption, image, hard, canvas.unit)
+    if first is not None:
+        scale = ColourScale.about_zero(_percentiles(abs(before - image), 98))
+        caption = "Before minus after. It should follow the scan. Broad sky can show too, where offsets had taken it."
+        pictures["removed"] = _bare("Removed", caption, before - image, scale, canvas.unit)
+    if np.shape(sky.layers.get("half_difference")) == sky.grid.shape:
+        caption = "Between two halves of the data. The sky cancels, so any pattern is noise that the map has too."
+        difference, scale = canvas.shrunk(sky.layers["half_difference"]), _DIFFERENCE_SIGMAS * noise
+        pictures["half_difference"] = _bare(
+            "Half-difference", caption, difference, ColourScale.about_zero(scale), canvas.unit
+        )
+    caption = "One sigma in each pixel, " + (
+        "slow and shared noise included."
+        if "source_error" in sky.layers
+        else "from white noise alone: too low a figure."
+    )
+    pictures["error"] = _bare("Error", caption, error, _positive_scale(error), canvas.unit)
+    coverage = canvas.shrunk(sky.coverage)
+    caption = "The good samples in each pixel."
+    pictures["coverage"] = _bare("Coverage", caption, coverage, _positive_scale(coverage), "samples")
+    return pictures
+
+
+def weak_mode_pictures(drift: Drift) -> list[Picture]:
+    """The patterns that a fit could least tell from sky."""
+    pictures = []
+    for number, image in enumerate(() if drift.weak_maps is None else drift.weak_maps, 1):
+        canvas = _Canvas(np.isfinite(image), -(-2 * max(image.shape) // _MOST_PIXELS), "")
+        address = _png(ColourScale.about_zero(1).paint(canvas.shrunk(image)))
+        pictures.append(Picture(f"Mode {number}", "", address, pixels=True))
+    return pictures
+
+
+def _map_before(sky: SkyMap, data: Timelines | None) -> np.ndarray | None:
+    """The naive map that the first fit saw, in the unit of the finished one."""
+    images = [drift.map_before for drift in (data.drifts if data else ()) if isinstance(drift, Drift)]
+    if data is None or not images or images[0] is None or data.grid != sky.grid or images[0].shape != sky.grid.shape:
+        return None
+    if data.unit == sky.unit:
+        return images[0]
+    try:
+        return images[0] * conversion_factor(data.unit, sky.unit, sky.meta.get("beam_area"), pixel_area(sky.grid))
+    except UndriftError:
+        return None
+
+
+def _percentiles(values: np.ndarray, levels: object) -> np.ndarray:
+    finite = values[np.isfinite(values)]
+    return np.percentile(finite if len(finite) else [0.0], levels)  # type: ignore[call-overload]
+
+
+def _noise(image: np.ndarray, error: np.ndarray) -> float:
+    """The usual noise of a dot: its error, unless neighbouring dots differ by less, or there is none."""
+    between_neighbours = _percentiles(abs(np.diff(image, axis=0)), 50) / 0.954  # that median, for unit Gaussian noise
+    options = [float(value) for value in (_percentiles(error, 50), between_neighbours) if value > 0]
+    return min(options, default=float(np.ptp(_percentiles(image, [0, 100]))) / 100 or 1.0)
+
+
+def _sky_scales(image: np.ndarray, noise: float) -> tuple[ColourScale, ColourScale]:
+    """One that reaches the peak, and one for the faint sky."""
+    lowest, background, bright, peak = map(float, _percentiles(image, [2, _BACKGROUND, 90, 100]))
+    low = min(lowest, background - _BELOW * noise)
+    high = max(bright, background + _ABOVE * noise)
+    width = max(_LINEAR * noise, background - low)
+    whole = ColourScale(low, max(peak, high), "inferno", background, max(width, (peak - background) / 300))
+    return whole, ColourScale(low, high, "inferno", background, width)
+
+
+def _positive_scale(values: np.ndarray) -> ColourScale:
+    usual, highest = map(float, _percentiles(values, [90, 100]))
+    return ColourScale(0.0, min(highest, 2 * usual) or highest or 1.0, "viridis")
+
+
+def _bare(title: str, caption: str, image: np.ndarray, scale: ColourScale, unit: str) -> Picture:
+    return Picture(title, caption, _png(scale.paint(image)), scale.bar(unit), pixels=True)
+
+
+def _png(colours: np.ndarray) -> str:
+    png = io.BytesIO()
+    imsave(png, colours[::-1].copy(), format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    return address_of(png)
+
+
+def _on_sky_axes(sky: SkyMap, colours: np.ndarray, factor: int) -> str:
+    height, width = sky.grid.shape
+    tall = float(np.clip(4.6 * height / width, 1.2, 4.6))
+    figure = Figure((5.8, tall + 0.75))
+    axes = figure.add_axes((1.1 / 5.8, 0.62 / (tall + 0.75), 4.6 / 5.8, tall / (tall + 0.75)), projection=sky.grid.wcs)
+    extent = (-0.5, colours.shape[1] * factor - 0.5, -0.5, len(colours) * factor - 0.5)
+    axes.imshow(colours, origin="lower", extent=extent, interpolation="nearest")
+    if sky.grid.wcs is not None:
+        for axis, kind in zip(axes.coords, sky.grid.wcs.wcs.ctype, strict=True):  # type: ignore[attr-defined]
+            axis.set_axislabel(_AXES.get(kind[:4].rstrip("-"), kind))
+            axis.set_ticklabel(exclude_overlapping=True)
+    return rendered(figure)
