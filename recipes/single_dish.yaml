@@ -2,10 +2,7 @@
 # A folder is a scan, and a file is a leg. `undrift steps NAME` lists a step's parameters.
 description: Cross-scans of a radio dish, from tables (DISCOS FITS by default)
 steps:
-  - step: read_table
-    signal: Ch0               # the other channel: --set read_table.signal=Ch1
-    ra: raj2000
-    dec: decj2000
+  - step: read_table          # finds columns by their usual names; another channel: --set read_table.signal=Ch1
 
   - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
 

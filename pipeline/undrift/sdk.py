@@ -7,6 +7,7 @@ from undrift.history import also_reads, supersede, versions_of
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, Sizes
 from undrift.plugins import offered, plugins, readers
 from undrift.products.flags import BAD
+from undrift.products.times import mend_times
 from undrift.products.units import parse_unit, unit_text
 from undrift.recipes.yaml_text import dump, parse
 from undrift.running.outcome import name_of, outcomes, warnings_of
@@ -28,6 +29,7 @@ __all__ = [
     "documented",
     "dump",
     "files_in",
+    "mend_times",
     "name_of",
     "offered",
     "open_hdf5",

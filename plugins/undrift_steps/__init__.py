@@ -38,6 +38,7 @@ from undrift_steps.photometry.table import FluxTable
 from undrift_steps.reporting.page import report
 from undrift_steps.simulation.simulate import simulate
 from undrift_steps.simulation.truth import true_map
+from undrift_steps.tables.describe import describe as _describe_tables
 from undrift_steps.tables.table import read_table
 from undrift_steps.toolkit import Drift
 
@@ -92,7 +93,7 @@ def undrift_readers() -> list[Reader]:
 
 @hookimpl
 def undrift_describe(paths: list[Path]) -> str | None:
-    return _describe_herschel(paths)
+    return _describe_herschel(paths) or _describe_tables(paths)
 
 
 @hookimpl

@@ -13,6 +13,7 @@ from undrift.products.boresight import Boresight
 from undrift.products.conversion import as_numbers, float_type
 from undrift.products.flags import Flag
 from undrift.products.grid import Grid
+from undrift.products.times import times_for_scan
 from undrift.products.units import parse_unit, unit_text
 from undrift.storage.rows import Array, Rows, read_only
 
@@ -117,6 +118,7 @@ class Scan:
         self.waveforms = dict(waveforms or {})
         self.meta = dict(meta or {})
         self._check_small_arrays()
+        self._mend_time()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -190,6 +192,8 @@ class Scan:
         changes["waveforms"] = {name: values[columns] for name, values in self.waveforms.items()}
         scan = self._with(**changes)
         scan._check_small_arrays()
+        if "time" in changes:
+            scan._mend_time()
         return scan
 
     def to_table(self) -> Any:
@@ -217,6 +221,8 @@ class Scan:
             changes["timed"] = True
         scan = self._with(**changes)
         scan._check_small_arrays()
+        if "time" in changes:
+            scan._mend_time()
         return scan
 
     def to_tree(self) -> dict[str, Any]:
@@ -227,7 +233,10 @@ class Scan:
     def from_tree(cls, tree: Mapping[str, Any]) -> "Scan":
         arguments = {name: tree[name] for name in (*SAMPLE_ARRAYS, *_SMALL)}
         timed, reasons = arguments.pop("timed"), arguments.pop("flags")
-        return cls(**arguments, reasons=reasons)._with(timed=timed)
+        time = arguments.pop("time")  # as it was stored, and not mended anew
+        scan = cls(**arguments, reasons=reasons)._with(time=time, timed=timed)
+        scan._check_small_arrays()
+        return scan
 
     def _with(self, **attributes: Any) -> "Scan":
         scan = copy.copy(self)
@@ -253,6 +262,11 @@ class Scan:
             reasons = np.ma.filled(np.ma.asarray(flags) != 0, Flag.INPUT)
         bits = self._per_sample(reasons, "flags")
         return np.broadcast_to(np.uint16(0), self.shape) if bits is None else bits
+
+    def _mend_time(self) -> None:
+        mended = times_for_scan(self.time)
+        self.timed = self.timed and mended is not None
+        self.time = read_only(np.arange(self.shape[1], dtype=float) if mended is None else mended)
 
     def _check_small_arrays(self) -> None:
         detectors, samples = self.shape

@@ -1,162 +1,183 @@
-"""CSV as people and spreadsheets save it, and ECSV."""
+"""Delimited text as people and spreadsheets save it: titles, comments, rows of units and decimal commas.
+
+astropy's readers take none of these, and cannot name the line of a bad cell.
+"""
 
 import csv
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
-from undrift import UndriftError, workspace
-from undrift.sdk import decode_text, parse, size_text, suggest
+from undrift import UndriftError
+from undrift.sdk import parse_unit
+from undrift_steps.tables.cells import MISSING, is_number, to_values
+from undrift_steps.tables.contents import Column, NoSuchTable, Table, Values
 
 MAX_BYTES = 1_000_000_000
 _HEADER_WITHIN = 1000  # lines
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "\u2013", "\u2014"}
-_NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(](.*)[\])]")
-_NUMBERS = {
-    mark: re.compile(rf"[-+]?([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d*)(\{mark}\d*)?([eE][-+]?\d+)?")
-    for mark, group in ((".", ","), (",", "."))
-}
-Columns = dict[str, np.ndarray]
+_DELIMITERS = ",;\t| "
+_COMMENT = re.compile(r"\s*(#(?!N/A|NUM!|DIV/0!|VALUE!)|%|!|//)+\s*")
+_END_COMMENT = re.compile(r"\s+#")
+_RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
+_KEYWORD = re.compile(r"([A-Za-z][\w-]*)\s*[=:]\s*['\"]?([^'\",;/]*)")
+_SPACED_CELL = re.compile(r'"[^"]*"|\S+')
+_SPACED_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])+|\S+')
+_DATE_AND_CLOCK = re.compile(r"(\d{4}-\d\d-\d\d) (\d\d?:)")
+_OTHER_UNITS = {"mjd", "jd", "utc", "hms", "dms", "hours", "hh:mm:ss", "dd:mm:ss", "hhmmss", "\u00b0"}
+
+Rank = Callable[[Sequence[Column]], tuple[bool, int]]
+"""For the columns of a possible header: whether they are all that is needed, and how many are of use."""
 
 
-class NoSuchTable(UndriftError):
-    """The file holds no table of the kind that was asked for."""
-
-
-def read_text_table(
-    path: Path, required: Sequence[str], optional: Sequence[str], labels: Sequence[str], decimal: str | None
-) -> tuple[Columns, dict[str, str]]:
-    """The columns and their units, by lower-case name. `labels` may hold text; the others must hold numbers."""
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise UndriftError(f"{path} is larger than a text table may be ({size_text(MAX_BYTES)}). Save it as FITS.")
-    workspace().require(15 * size, f"The text table {path}", "A FITS table needs far less.")
-    text = decode_text(path.read_bytes())[0]
-    if text.lstrip().startswith("# %ECSV"):
-        return _read_ecsv(path, text.lstrip())
+def read_text_table(path: Path, text: str, rank: Rank, decimal: str | None) -> Table:
+    """The table under the line that `rank` finds to be the best header. Its rows are parsed when they are asked for."""
     lines = text.split("\n")
-    start, delimiter, names, units = _find_header(path, lines, required)
-    wanted = {name: names.index(name) for name in (*required, *optional) if name in names}
-    if twice := [name for name in wanted if names.count(name) > 1]:
-        raise UndriftError(f"{path}:{start + 1}: the column '{twice[0]}' is there twice. Rename one.")
-    numbers: list[int] = []
-    cells: dict[str, list[str]] = {name: [] for name in wanted}
-    for number, line in enumerate(lines[start + 1 :], start + 2):
-        row = [] if line.lstrip().startswith("#") else _split(line, delimiter)
-        if not any(row) or line == lines[start]:
-            continue
-        if any(row[len(names) :]) or len(row) <= max(wanted.values()) or (delimiter == " " and len(row) < len(names)):
-            hint = " Decimal commas need quotes, or ';' between values." if len(row) > len(names) else ""
-            raise UndriftError(f"{path}:{number}: {len(row)} values, under {len(names)} column names.{hint}")
-        numbers.append(number)
-        for name, place in wanted.items():
-            cells[name].append(row[place])
-    if not numbers:
-        raise UndriftError(f"{path} has a header and no rows.")
-    return _to_numbers(path, numbers, cells, labels, decimal), units
+    start, delimiter = _find_header(path, lines, rank)
+    columns = _headings(lines[start], delimiter)
+    units, first = _units_row(lines, start + 1, delimiter, len(columns))
+    columns = [replace(column, unit=column.unit or unit) for column, unit in zip(columns, units, strict=True)]
+    preamble = (_KEYWORD.match(_uncommented(line)) for line in lines[:start])
+    header = {match[1].lower(): match[2].strip() for match in preamble if match}
+
+    def pieces(wanted: Collection[Column], labels: Collection[Column]) -> Iterator[Values]:
+        headings = [column.heading.lower() for column in columns]
+        fewest = len(columns) if delimiter == " " else max(column.index for column in wanted) + 1
+        cells: dict[Column, list[str]] = {column: [] for column in wanted}
+        table.lines.clear()
+        for number, row in _rows(path, lines, first, delimiter, len(columns)):
+            if row[0].lower() == headings[0] and [cell.lower() for cell in row] == headings:
+                continue  # files that were joined end to end repeat their header
+            if any(row[len(columns) :]) or len(row) < fewest:
+                hint = " Decimal commas need quotes, or ';' between values." if len(row) > len(columns) else ""
+                raise UndriftError(f"{path}:{number}: {len(row)} values, under {len(columns)} column names.{hint}")
+            table.lines.append(number)
+            for column, found in cells.items():
+                found.append(row[column.index])
+        if not table.lines:
+            raise UndriftError(f"{path} has a header and no rows.")
+        yield to_values(cells, labels, decimal, table.where)
+
+    table = Table(path, columns, pieces, header=header, header_line=start + 1)
+    return table
+
+
+def _uncommented(line: str) -> str:
+    return line[comment.end() :] if (comment := _COMMENT.match(line)) else line
+
+
+def _has_cells(line: str) -> bool:
+    return bool(line.strip(" \t,;|")) and not _COMMENT.match(line) and not _RULE.fullmatch(line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " " or '"' not in line:
-        return [cell.strip().strip('"') for cell in line.split(None if delimiter == " " else delimiter)]
+    if delimiter == " ":
+        return [cell.strip('"') for cell in (_SPACED_CELL.findall(line) if '"' in line else line.split())]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
     return [cell.strip() for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))]
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str], dict[str, str]]:
-    """The first line that names every required column, with the delimiter that makes it do so."""
-    best: tuple[int, int, list[str]] = (0, 0, [])
+def _headings(line: str, delimiter: str) -> list[Column]:
+    line = _uncommented(line).replace("\0", "")
+    if delimiter == " ":
+        cells = [cell.strip('"') for cell in _SPACED_HEADING.findall(re.sub(r"(?i)^columns?:", "", line))]
+    else:
+        cells = _split(line, delimiter)
+    return [Column.headed(index, cell) for index, cell in enumerate(cells)]
+
+
+def _find_header(path: Path, lines: list[str], rank: Rank) -> tuple[int, str]:
+    """The first line that names all that is needed, or else the most, and the delimiter that makes it do so."""
+    best, place = (False, -1), None
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        for delimiter in ",;\t| ":
-            names, units = [], {}
-            for cell in _split(line.lstrip("# ").replace("\0", ""), delimiter):
-                name = " ".join(cell.lower().replace("\u200b", "").split())
-                if name not in required and (match := _NAME_AND_UNIT.fullmatch(cell)):
-                    name = match[1].lower()
-                    units[name] = match[2]
-                names.append(name)
-            found = sum(name in names for name in required)
-            following = next((text for text in lines[number + 1 : number + 50] if text.strip()), "")
-            # A title may name the columns in a sentence; the header is as wide as the line below it.
-            if found == len(required) and (delimiter != " " or len(following.split()) in (0, len(names))):
-                return number, delimiter, names, units
-            best = max(best, (found, -number, names), key=lambda option: option[:2])
-    missing = next((name for name in required if name not in best[2]), required[0])
-    if not best[0]:
-        raise NoSuchTable(f"{path} has no header line with the columns {', '.join(required)}.")
-    raise UndriftError(f"{path}:{1 - best[1]}: there is no column '{missing}'. {suggest(missing, best[2])}")
+        if not re.search(r"[^\W\d_eE]", line):
+            continue
+        for delimiter in (delimiter for delimiter in _DELIMITERS if delimiter in line):
+            columns = _headings(line[:100_000], delimiter)
+            found = rank(columns)
+            if not found[0] and any(is_number(column.heading) for column in columns):
+                continue
+            if found > best and _heads_rows(lines, number, delimiter, len(columns), complete=found[0]):
+                best, place = found, (number, delimiter)
+        if best[0]:
+            break
+    if place is None:
+        raise NoSuchTable(f"{path} has no header line that names the columns of a signal and a position.")
+    return place
 
 
-def _to_numbers(
-    path: Path, lines: list[int], cells: dict[str, list[str]], labels: Sequence[str], decimal: str | None
-) -> Columns:
-    tidy = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
-    texts = {
-        name: ["nan" if cell.lower() in _MISSING else cell.translate(tidy) for cell in column]
-        for name, column in cells.items()
-    }
-    firsts = {name: next((cell for cell in texts[name] if cell != "nan"), "0") for name in labels if name in texts}
-    textual = {name for name, cell in firsts.items() if not any(n.fullmatch(cell) for n in _NUMBERS.values())}
-    columns = {name: np.array(cells[name]) for name in textual}
-    texts = {name: column for name, column in texts.items() if name not in textual}
-    if decimal != ",":
-        try:
-            return columns | {name: np.array(column, float) for name, column in texts.items()}
-        except ValueError:
-            pass  # commas, or something that is no number: look closer
-    misfits = {}
-    for mark in decimal or ".,":
-        rows = ((line, name, cell) for name, column in texts.items() for line, cell in zip(lines, column, strict=True))
-        misfits[mark] = next((row for row in rows if _number(row[2], mark) is None), None)
-    fitting = [mark for mark, misfit in misfits.items() if misfit is None]
-    if not fitting:
-        stubborn = [row for row in misfits.values() if row and all(_number(row[2], mark) is None for mark in misfits)]
-        line, name, cell = (stubborn or [row for row in misfits.values() if row])[0]
-        problem = "is not a number" if stubborn else "has another decimal mark than the rest of the table"
-        raise UndriftError(f"{path}:{line}: '{cell:.40}' in the column '{name}' {problem}.")
-    commas = (
-        (line, cell) for column in texts.values() for line, cell in zip(lines, column, strict=True) if "," in cell
-    )
-    if len(fitting) > 1 and (unclear := next(commas, None)):
-        raise UndriftError(
-            f"{path}:{unclear[0]}: '{unclear[1]}' may have a decimal comma or a thousands separator. "
-            "Say which, with decimal: ',' or '.'."
-        )
-    return columns | {name: np.array([_number(cell, fitting[0]) for cell in column]) for name, column in texts.items()}
+def _heads_rows(lines: list[str], number: int, delimiter: str, width: int, complete: bool) -> bool:
+    """Whether rows of data follow. A title may name the columns too, in a sentence."""
+    if complete and delimiter != " ":
+        return True
+    first = _units_row(lines, number + 1, delimiter, width)[1]
+    following = next(filter(_has_cells, islice(lines, first, None)), None)
+    if following is None:
+        return complete
+    row = _fitted(following, _split(following, delimiter), delimiter, width)
+    return len(row) == width and any(map(is_number, row))
 
 
-def _number(cell: str, mark: str) -> float | None:
-    if cell.lower().lstrip("+-") in ("nan", "inf", "infinity") or _NUMBERS[mark].fullmatch(cell):
-        try:
-            return float(re.sub("[, ']" if mark == "." else "[. ']", "", cell).replace(",", "."))
-        except ValueError:
-            pass
-    return None
+def _units_row(lines: list[str], start: int, delimiter: str, width: int) -> tuple[list[str], int]:
+    """The units that stand under the header, in a comment or not, and the line from which the data follow."""
+    for number, line in enumerate(lines[start : start + 10], start):
+        cells = [cell.strip("[]()") for cell in _split(_uncommented(line), delimiter)]
+        units = ["" if cell.lower() in MISSING else cell for cell in cells] + [""] * (width - len(cells))
+        written = [unit for unit in units if unit]
+        fits = len(cells) == width or (delimiter != " " and not any(units[width:]) and len(cells) > 1)
+        if fits and written and not any(map(is_number, written)) and 2 * sum(map(_is_unit, written)) >= len(written):
+            return units[:width], number + 1
+        if _has_cells(line):
+            break
+    return [""] * width, start
 
 
-def _read_ecsv(path: Path, text: str) -> tuple[Columns, dict[str, str]]:
-    from astropy.table import Table
+def _is_unit(text: str) -> bool:
+    from astropy.units import UnrecognizedUnit
 
-    lines = text.split("\n")
-    header = "\n".join(line[2:] for line in lines[1:] if line.startswith("# "))
-    parse(f"\n{header}", str(path), [], any_tag=True)  # refuses nesting and aliases that would stall astropy
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            table = Table.read(lines, format="ascii.ecsv")
-    except (ValueError, KeyError, TypeError) as error:
-        raise UndriftError(f"{path} is not valid ECSV: {str(error).splitlines()[0]}") from None
-    columns: Columns = {}
-    units: dict[str, str] = {}
-    for name, column in table.columns.items():
-        if hasattr(column, "unix_tai"):
-            columns[name.lower()] = column.unix_tai
-        elif hasattr(column, "icrs"):
-            columns |= {f"{name.lower()}.ra": column.icrs.ra.deg, f"{name.lower()}.dec": column.icrs.dec.deg}
-            units |= {f"{name.lower()}.ra": "deg", f"{name.lower()}.dec": "deg"}
+    return text.lower() in _OTHER_UNITS or not (text[0].isdigit() or isinstance(parse_unit(text), UnrecognizedUnit))
+
+
+def _rows(path: Path, lines: list[str], first: int, delimiter: str, width: int) -> Iterator[tuple[int, list[str]]]:
+    """The line and the cells of each row."""
+    rest = enumerate(islice(lines, first, None), first + 1)
+    for number, line in rest:
+        if not _has_cells(line):
+            continue
+        if delimiter != " " and '"' in line:
+            try:
+                row = next(
+                    csv.reader(_record(line, rest, delimiter, width), delimiter=delimiter, skipinitialspace=True)
+                )
+            except csv.Error:
+                raise UndriftError(f"{path}:{number}: a quotation mark is not closed.") from None
+            row = [cell.strip() for cell in row]
         else:
-            masked = np.any(getattr(column, "mask", False)) and column.dtype.kind in "fiub"
-            columns[name.lower()] = np.where(column.mask, np.nan, column) if masked else np.asarray(column)
-            units |= {name.lower(): str(column.unit)} if getattr(column, "unit", None) else {}
-    return columns, units
+            row = _split(line, delimiter)
+        if any(row):
+            yield number, _fitted(line, row, delimiter, width)
+
+
+def _record(line: str, rest: Iterator[tuple[int, str]], delimiter: str, width: int) -> Iterator[str]:
+    """A line, and the lines after it for as long as the CSV reader is within quotes and asks for more."""
+    yield line + "\n"
+    for _, more in rest:
+        cells = more.partition('"')[0].split(delimiter)
+        if len(cells) >= width - 1 and sum(map(is_number, cells)) > 1:
+            break  # a row of data, which an open quote would swallow
+        yield more + "\n"
+    raise csv.Error
+
+
+def _fitted(line: str, row: list[str], delimiter: str, width: int) -> list[str]:
+    """The row without a comment at its end, and with a date and its clock time as one cell if spaces split them."""
+    if "#" in line:
+        for comment in _END_COMMENT.finditer(line):
+            if len(shorter := _split(line[: comment.start()], delimiter)) == width and shorter[-1]:
+                line, row = line[: comment.start()], shorter
+                break
+    if delimiter == " " and len(row) > width:
+        return _split(_DATE_AND_CLOCK.sub(r"\1T\2", line), delimiter)
+    return row

@@ -27,7 +27,7 @@ from undrift_steps.toolkit.fits_input import (
 )
 from undrift_steps.toolkit.fitted_drift import Drift
 from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, read_grid, read_image
-from undrift_steps.toolkit.input_files import check_whole, distinct_files
+from undrift_steps.toolkit.input_files import check_whole, decompressed, distinct_files
 from undrift_steps.toolkit.legs import find_legs
 from undrift_steps.toolkit.memory import BINNING_MAPS, WORKING_BYTES, Maps, require_room_to_finish
 from undrift_steps.toolkit.motion import Motion
@@ -61,6 +61,7 @@ __all__ = [
     "columns_of",
     "combine",
     "conversion_factor",
+    "decompressed",
     "directions_of",
     "distinct_files",
     "extension_header",

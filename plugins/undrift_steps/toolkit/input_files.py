@@ -96,14 +96,31 @@ def _plain_name(path: Path) -> Path:
 
 def _digest(path: Path, most: int | None = None) -> bytes:
     """The hash of the decompressed content, or of its first bytes."""
+    with decompressed(path) as file:
+        if most is not None:
+            return hashlib.sha256(file.read(most)).digest()
+        state = hashlib.sha256()
+        while chunk := file.read(_CHUNK_BYTES):
+            state.update(chunk)
+        return state.digest()
+
+
+@contextmanager
+def decompressed(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to read its content, through gzip, bzip2, xz or a zip archive of one file if need be.
+
+    Parameters
+    ----------
+    path : Path
+
+    Raises
+    ------
+    UndriftError
+        If it is cut short or corrupt.
+    """
     try:
         with _decompressed(path) as file:
-            if most is not None:
-                return hashlib.sha256(file.read(most)).digest()
-            state = hashlib.sha256()
-            while chunk := file.read(_CHUNK_BYTES):
-                state.update(chunk)
-            return state.digest()
+            yield file
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise damaged(path, error) from None
 

@@ -1,0 +1,98 @@
+"""Open a file, compressed or not, as the tables that it holds."""
+
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from undrift import UndriftError, workspace
+from undrift.sdk import decode_text, size_text
+from undrift_steps.tables.astropy_tables import read_hdf5, read_marked_text
+from undrift_steps.tables.contents import Column, NoSuchTable, Table, Values
+from undrift_steps.tables.text_table import MAX_BYTES, Rank, read_text_table
+from undrift_steps.toolkit import FitsFile, columns_of, decompressed, is_fits, metadata, text_of
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".ecsv", ".tbl", ".ipac", ".vot", ".votable")
+"""A file of such a name that holds no table is an error, even if it only lies in a folder among the inputs."""
+_OTHER_SUFFIXES = (".txt", ".dat", ".log", ".tab", ".asc", ".ascii", ".mrt", ".xml", ".h5", ".hdf5", ".hdf", "")
+_FITS_SUFFIXES = (".fits", ".fit", ".fts")
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_HDF5_START = b"\x89HDF"
+_TEXT_COPIES = 15  # bytes of memory for each byte of a text table, as its lines and cells
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix that tells the format, under any that tells the compression."""
+    return (path.with_suffix("") if path.suffix.lower() in _COMPRESSED_SUFFIXES else path).suffix.lower()
+
+
+@contextmanager
+def open_tables(path: Path, rank: Rank, decimal: str | None, any_name: bool = True) -> Iterator[list[Table]]:
+    """The tables of a file. Without `any_name`, one that is neither FITS nor named as a table is not looked into."""
+    with ExitStack() as stack:
+        unpacked = path
+        if not is_fits(path):
+            if not any_name and suffix_of(path) not in TABLE_SUFFIXES + _OTHER_SUFFIXES + _FITS_SUFFIXES:
+                raise NoSuchTable(f"{path} is not named as a table.")
+            if path.suffix.lower() in _COMPRESSED_SUFFIXES:
+                folder = stack.enter_context(tempfile.TemporaryDirectory(dir=workspace().scratch))
+                unpacked = _unpack(path, Path(folder, path.stem))
+        if is_fits(unpacked):
+            file = stack.enter_context(FitsFile(unpacked))
+            yield [_fits_table(path, file, number) for number, hdu in enumerate(file.hdus) if not hdu.is_image]
+        else:
+            yield _other_tables(path, unpacked, rank, decimal)
+
+
+def _unpack(path: Path, target: Path) -> Path:
+    with decompressed(path) as packed, target.open("wb") as file:
+        while chunk := packed.read(1 << 20):
+            if file.tell() > MAX_BYTES and suffix_of(path) not in _FITS_SUFFIXES:
+                raise UndriftError(
+                    f"{path} unpacks to more than {size_text(MAX_BYTES)}. Unpack it, or save it as FITS."
+                )
+            file.write(chunk)
+    return target
+
+
+def _other_tables(path: Path, unpacked: Path, rank: Rank, decimal: str | None) -> list[Table]:
+    with unpacked.open("rb") as file:
+        start = file.read(4)
+    if start == _HDF5_START:
+        return read_hdf5(path, unpacked)
+    if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"):
+        raise NoSuchTable(f"{path} is a workbook, an archive or a Parquet file. Save its table as CSV or FITS.")
+    if (size := unpacked.stat().st_size) > MAX_BYTES:
+        raise UndriftError(f"{path} is larger than a text table may be ({size_text(MAX_BYTES)}). Save it as FITS.")
+    workspace().require(_TEXT_COPIES * size, f"The text table {path}", "A FITS table needs far less.")
+    text = decode_text(unpacked.read_bytes())[0]
+    return read_marked_text(path, text) or [read_text_table(path, text, rank, decimal)]
+
+
+def _fits_table(path: Path, file: FitsFile, number: int) -> Table:
+    hdu = file.hdus[number]
+    described = columns_of(hdu)
+
+    def pieces(wanted: Collection[Column], labels: Collection[Column]) -> Iterator[Values]:
+        for piece in file.table_pieces(hdu):
+            yield {column: _with_nulls(piece[described[column.index][0].lower()], hdu, column) for column in wanted}
+
+    columns = [Column.headed(index, name, unit) for index, (name, unit) in enumerate(described)]
+    header = metadata(file.hdus[0].header) | metadata(hdu.header)
+    for cards in (file.hdus[0].header, hdu.header):
+        if "SITELONG" in cards and "west" in cards.comments["SITELONG"].lower():  # as in Green Bank's antenna files
+            header["sitelong"] = -float(cards["SITELONG"])
+    return Table(path, columns, pieces, text_of(hdu.name), number, header)
+
+
+def _with_nulls(values: np.ndarray, hdu: Any, column: Column) -> np.ndarray:
+    """The values, with NaN where they equal the column's TNULL."""
+    number = column.index + 1
+    null = hdu.header.get(f"TNULL{number}")
+    if not isinstance(null, int) or values.dtype.kind not in "iuf":
+        return values
+    nulls = values == null * hdu.header.get(f"TSCAL{number}", 1) + hdu.header.get(f"TZERO{number}", 0)
+    return np.where(nulls, np.nan, values) if nulls.any() else values

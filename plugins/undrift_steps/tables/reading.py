@@ -1,0 +1,184 @@
+"""Go through the files: read each table that has a signal, and account for every file that has none."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, NoReturn
+
+from undrift import Timelines, UndriftError, note, warn, workspace
+from undrift.sdk import counted, files_in, suggest
+from undrift_steps.tables.contents import NoSuchTable, Table
+from undrift_steps.tables.discos import discos_samples, is_discos
+from undrift_steps.tables.formats import TABLE_SUFFIXES, open_tables, suffix_of
+from undrift_steps.tables.long_form import split_by_scan
+from undrift_steps.tables.observation import observation_meta
+from undrift_steps.tables.plain import plain_samples
+from undrift_steps.tables.pointing_tables import PointingTables, is_pointing
+from undrift_steps.tables.request import Request
+from undrift_steps.tables.roles import need_signal, position_columns, rank_header, signal_columns
+from undrift_steps.tables.samples import Samples
+from undrift_steps.tables.scans import Stretch, join, keep, split_rasters
+from undrift_steps.tables.sdfits import is_sdfits
+from undrift_steps.tables.unitless import Unitless
+from undrift_steps.toolkit import Spool, check_whole, distinct_files
+
+_ROW_BYTES = 48  # a row's time and leg, which cannot be streamed, and their copies while they are joined
+_LEG_FINDING_BYTES = 200  # for each row of the longest file
+_SUMMARY = re.compile(r"sum(mary|_.*)\.fits", re.IGNORECASE)  # DISCOS puts a bare header beside the legs
+
+
+class _NoTables(NoSuchTable):
+    """A file such as a map, which may well lie among tables."""
+
+
+class _OnlyPointing(UndriftError):
+    """The file has positions and no signal, which is an error unless another file's signal needs them."""
+
+
+def read_files(paths: Sequence[Path], request: Request) -> Timelines:
+    """The timelines of all the tables in these files and folders."""
+    found = files_in(paths)
+    files = sorted(found, key=lambda path: [part.zfill(20) for part in re.split(r"(\d+)", path.name)])
+    unitless = Unitless()
+    pointing = PointingTables(files, paths, request, unitless)
+    kept, passed = _read_all(files, paths, request, pointing, unitless)
+    _account_for(passed, list(kept), paths, pointing)
+    kept = _without_copies({path: kept[path] for path in found if path in kept}) if len(kept) > 1 else kept
+
+    groups: dict[tuple[Any, Any], list[Stretch]] = defaultdict(list)
+    for path in (path for path in files if path in kept):
+        for label, stretch in kept[path]:
+            groups[None if request.scan and label is not None else path.parent, label].append(stretch)
+    folders = list(dict.fromkeys([None, *(path.parent for path in found)]))
+    meta = observation_meta([stretch for group in groups.values() for stretch in group])
+    scans = []
+    for folder, label in sorted(groups, key=lambda key: folders.index(key[0])):
+        parts = (
+            split_rasters(groups[folder, label]) if label is None and request.leg is None else [groups[folder, label]]
+        )
+        for part in parts:
+            name = part[0].path.stem if len(parts) > 1 else folder.name if label is None else str(label)
+            scans.append(join(part, name, request))
+    legs = sum(int(scan.leg.max()) for scan in scans)
+    note(f"Read {counted(len(kept), 'table')} as {counted(len(scans), 'scan')} of {counted(legs, 'leg')} in all.")
+    unitless.warn()
+    return Timelines(scans, meta=meta)
+
+
+def _read_all(
+    files: Sequence[Path], named: Sequence[Path], request: Request, pointing: PointingTables, unitless: Unitless
+) -> tuple[dict[Path, list[tuple[Any, Stretch]]], dict[Path, UndriftError]]:
+    """The stretches of each file with the labels of their scans, and the reason for each file that gave none."""
+    kept: dict[Path, list[tuple[Any, Stretch]]] = defaultdict(list)
+    passed: dict[Path, UndriftError] = {}
+    rows: dict[Path, int] = defaultdict(int)
+    spool, row_bytes = Spool(), _ROW_BYTES + 16 * len(request.waveforms or [])
+    spare, row_count = workspace().spare_memory(), 0
+    for path in files:
+        try:
+            with open_tables(path, partial(rank_header, request=request), request.decimal, path in named) as tables:
+                for samples in _samples(path, tables, request, pointing, unitless):
+                    rows[path] += len(samples)
+                    row_count += len(samples)
+                    if row_count * row_bytes <= spare:  # or else only count, so that the refusal gives the whole size
+                        parts = split_by_scan(tables[0], samples)
+                        kept[path] += [(label, keep(path, part, spool)) for label, part in parts]
+        except (NoSuchTable, _OnlyPointing) as error:
+            passed[path] = error
+        else:
+            if path not in rows and not request.rows:
+                request.warn_once("no rows", f"{path} has a header and no rows, so it was passed over.")
+    needed = row_count * row_bytes + _LEG_FINDING_BYTES * max(rows.values(), default=0)
+    workspace().require(needed, f"Keeping the times and legs of {row_count:,} rows")
+    if request.rows and not kept and len(passed) < len(files):
+        raise UndriftError(f"No row has {', '.join(f'{name} = {value}' for name, value in request.rows.items())}.")
+    return kept, passed
+
+
+def _samples(
+    path: Path, tables: list[Table], request: Request, pointing: PointingTables, unitless: Unitless
+) -> Iterator[Samples]:
+    if is_discos(tables, request):
+        return discos_samples(tables, request)
+    if not tables:
+        raise _NoTables(f"{path} has no table.")
+    chosen = [table for table in tables if table.answers_to(request.hdu)]
+    with_signal = [table for table in chosen if signal_columns(table.columns, request)]
+    if not with_signal:
+        _refuse(path, tables, chosen, request)
+    placed = [table for table in with_signal if all(position_columns(table.columns, request))]
+    first, *others = placed or with_signal
+    if is_sdfits(first):  # it starts a new table whenever the number of channels changes
+        parts = [first, *filter(is_sdfits, others)]
+        return chain.from_iterable(plain_samples(table, request, pointing, unitless) for table in parts)
+    if others:
+        request.warn_once(
+            "more tables",
+            f"{path} has {len(others) + 1} tables with a signal, and only '{first.name or first.number}' was read. "
+            "Choose with read_table's hdu.",
+        )
+    return plain_samples(first, request, pointing, unitless)
+
+
+def _refuse(path: Path, tables: list[Table], chosen: list[Table], request: Request) -> NoReturn:
+    """Say why the file gives no signal."""
+    if not chosen:
+        hint = suggest(request.hdu, [table.name or str(table.number) for table in tables])
+        only_pointing = any(is_pointing(table, request) for table in tables)
+        raise (_OnlyPointing if only_pointing else NoSuchTable)(f"{path} has no table '{request.hdu}'. {hint}")
+    best = max(chosen, key=lambda table: rank_header(table.columns, request))
+    try:
+        need_signal(best, request)
+    except UndriftError as error:
+        message = f"{error} Name it with read_table's signal." if request.signal is None else str(error)
+        if is_pointing(best, request):
+            raise _OnlyPointing(message) from None
+        raise NoSuchTable(message) from None
+    raise AssertionError("a table with a signal was refused")
+
+
+def _account_for(
+    passed: dict[Path, UndriftError], read: Sequence[Path], named: Sequence[Path], pointing: PointingTables
+) -> None:
+    """Refuse, warn of or note each file that gave no samples, by how likely it was meant to."""
+    if not read:
+        errors = sorted(passed.values(), key=lambda error: not isinstance(error, _OnlyPointing))
+        for path in passed:
+            check_whole(path)
+        raise UndriftError(str(errors[0]) if errors else f"There are no tables in {', '.join(map(str, named))}.")
+    suffixes, others = {suffix_of(path) for path in read}, []
+    for path, error in passed.items():
+        if isinstance(error, _OnlyPointing) and pointing.were_needed:
+            continue
+        if _SUMMARY.fullmatch(path.name):
+            others.append(path)
+            continue
+        check_whole(path)
+        like_the_rest = suffix_of(path) in suffixes and not isinstance(error, _NoTables)
+        surely_a_table = suffix_of(path) in TABLE_SUFFIXES or isinstance(error, _OnlyPointing)
+        if path in named or (like_the_rest and surely_a_table):
+            raise UndriftError(str(error))
+        if like_the_rest or suffix_of(path) in TABLE_SUFFIXES:
+            warn(f"Passed over a file that is named like a table: {error}")
+        else:
+            others.append(path)
+    if others:
+        note(f"Passed over {counted(len(others), 'other file')}, such as {others[0].name}.")
+
+
+def _without_copies(kept: dict[Path, list[tuple[Any, Stretch]]]) -> dict[Path, list[tuple[Any, Stretch]]]:
+    """The files less their copies, byte for byte or in another format."""
+    originals: dict[bytes, Path] = {}
+    copies = []
+    digests = {path: b"".join(stretch.digest or b"" for _, stretch in parts) for path, parts in kept.items()}
+    for path in distinct_files(path for path in kept if digests[path]):
+        original = originals.setdefault(digests[path], path)
+        if original != path:
+            copies.append((path, original))
+    if copies:
+        more = f" So do {counted(len(copies) - 1, 'more file')}." if len(copies) > 1 else ""
+        warn(f"{copies[0][0]} holds the same samples as {copies[0][1]}, and counts once.{more}")
+    return {path: parts for path, parts in kept.items() if originals.get(digests[path], path) == path}
