@@ -1,20 +1,28 @@
 """Flag glitches and interference."""
 
+import threading
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy import ndimage
 
 from undrift import Block, Flag, Timelines, note, step, workspace
-from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
-from undrift_steps.numerics.binning import scan_map
-from undrift_steps.numerics.outliers import running_median
-from undrift_steps.numerics.robust import scatter_where, white_level
-from undrift_steps.toolkit import grid_of, with_flag
+from undrift_steps.cleaning.interference import mark_interference
+from undrift_steps.cleaning.losses import warn_of_losses
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky, measure_sky
+from undrift_steps.cleaning.timeline_levels import level_of, unbroken_runs
+from undrift_steps.numerics.outliers import find_outliers, mark_glitches
+from undrift_steps.numerics.robust import median_scatter, nan_median
+from undrift_steps.toolkit import grid_of
 
-_HALF_WINDOW = 8  # samples; what lasts longer counts as interference
-_SUSPECT = 1 << 14  # a flag bit that only this step's first pass sets
+_HALF_WINDOW = 8  # samples; what lasts longer, and does not decay like a glitch, counts as interference
+_STRETCH = 256  # samples whose noise is measured together, to 7%
+_NOISIER = 1.3  # times the timeline's noise: a stretch above this is truly noisier, and has a limit of its own
+_NOISIEST = 3.0  # times it: a stretch above this is itself interference
+_SIGNAL_SHARE = 0.6  # of an outlier's height must be in the signal itself
+_OUTLIERS_AT_ONCE = 2000  # which bounds the memory for their surroundings
+_FEWEST_VISITS = 4  # that must stand out in one pixel for it to be sky
+_VISITS_SHARE = 0.2  # of the pixel's samples, likewise
 
 
 @step(memory=ROBUST_MAPS)
@@ -28,59 +36,88 @@ def deglitch(
 ) -> Timelines:
     """Flag the samples that disagree with the others on the same sky, so that the cores of sources survive.
 
-    Run it after a first dedrifting, and after fix_jumps. The limit grows where the sky is steep. Samples that stand
-    out on many separate visits to one pixel are taken for sky.
+    Run it after a first dedrifting, and after fix_jumps. The limit grows where the sky is steep or bright, by as much
+    as the data show their pointing and gains to be in error. A glitch is flagged with its tail. Interference is what
+    comes and goes within about 50 samples; slower wander is left for the drift fit and the map. Samples that stand
+    out on many separate visits to one pixel are taken for sky. It warns if it flags over 3% of the data, or a fifth
+    of a source's core.
     """
-    sky, size = RobustSky(data), grid_of(data).size
+    grid, sky = grid_of(data), measure_sky(data)
+    votes, lock = np.zeros((2, grid.size), np.int64), threading.Lock()
 
-    def suspect(block: Block) -> dict[str, np.ndarray]:
-        brief, lasting = np.zeros((2, *block.shape), bool)
-        residuals, slopes, use = sky.residuals(block)
-        white = white_level(residuals, use)
-        for row in np.flatnonzero(np.count_nonzero(use, axis=1) > 2 * _HALF_WINDOW):
-            at = np.flatnonzero(use[row])
-            noise = max(np.nan_to_num(white[row]), 1e-6 * abs(block.signal[row, at]).max())
-            brief[row, at], lasting[row, at] = _outliers(
-                residuals[row, at], slopes[row, at], noise, threshold, interference
-            )
-        return {"flags": block.flags | brief * np.uint16(_SUSPECT) | lasting * np.uint16(_SUSPECT >> 1)}
+    def flag(block: Block) -> dict[str, np.ndarray]:
+        at = np.flatnonzero(_outliers(block, sky, threshold, interference))
+        pixel = block.pixel.flat[at]
+        same_visit = (np.diff(at, prepend=-2) == 1) & (np.diff(pixel, prepend=-1) == 0)
+        with lock:
+            np.add.at(votes[0], pixel, 1)
+            np.add.at(votes[1], pixel[~same_visit], 1)
+        return _with_glitches(block, at)
 
-    suspected = data.rewrite(suspect, "glitches")
+    flagged = data.rewrite(flag, "glitches")
+    lost, visits = workspace().comm.allreduce(votes).reshape(2, *grid.shape)
+    often = (visits >= _FEWEST_VISITS) & (visits >= _VISITS_SHARE * sky.count)
+    always = (lost == sky.count) & (visits > 1) & (lost > 2)
+    is_sky = often | always
 
-    def vote(votes: np.ndarray, block: Block) -> None:
-        brief = block.flags & _SUSPECT != 0
-        brief[:, 1:] &= ~(brief[:, :-1] & (np.diff(block.pixel, axis=1) == 0))  # a visit counts once
-        np.add.at(votes[0], block.pixel[brief], 1)
-        np.add.at(votes[1], block.pixel[block.flags & (_SUSPECT | _SUSPECT >> 1) != 0], 1)
+    def flag_off_sky(block: Block) -> dict[str, np.ndarray]:
+        at = np.flatnonzero(Block(flagged.scans[block.index], block.index, block.rows).flags != block.flags)
+        return _with_glitches(block, at[~is_sky.flat[block.pixel.flat[at]]])
 
-    visits, suspects = suspected.accumulate(lambda: np.zeros((2, size)), vote)
-    is_sky = 1.0 * (((visits >= 4) & (visits >= 0.2 * sky.count)) | ((suspects == sky.count) & (suspects > 2)))
-    counts = [0]
-
-    def decide(block: Block) -> dict[str, np.ndarray]:
-        marks = Block(suspected.scans[block.index], block.index, block.rows).flags & (_SUSPECT | _SUSPECT >> 1)
-        glitch = (marks != 0) & (scan_map(is_sky, block.pixel) == 0)
-        counts.append(int(np.count_nonzero(glitch)))
-        return with_flag(block, glitch, Flag.GLITCH)
-
-    flagged = data.rewrite(decide, "glitches")
-    note(glitch_samples=sum(workspace().comm.allgather(sum(counts))))
-    return flagged
+    lost[is_sky] = 0
+    note(glitch_samples=int(lost.sum()))
+    remedy = "raise deglitch's threshold" + ("" if interference is None else ", or set its interference to null")
+    warn_of_losses("glitches" if interference is None else "glitches or interference", remedy, lost, sky, grid)
+    return data.rewrite(flag_off_sky, "glitches") if is_sky.any() else flagged
 
 
-def _outliers(
-    residual: np.ndarray, slope: np.ndarray, noise: float, threshold: float, interference: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The brief and the lasting outliers of one timeline's good samples."""
-    calm = np.flatnonzero(slope <= max(2 * noise, np.median(slope)))
-    slow = running_median(residual[calm], _HALF_WINDOW)
-    level = np.interp(np.arange(len(residual)), calm, slow)
-    fast = (residual - level)[calm]
-    # A median is one of its samples, which makes some differences exactly zero.
-    fast_sigma, slow_sigma = np.fmax(scatter_where(np.array([fast, slow]), np.array([fast != 0, slow != 0])), 0)
-    fast_sigma, slow_sigma = max(fast_sigma, noise), max(slow_sigma, noise / 2)
-    brief = abs(residual - level) > np.hypot(threshold * fast_sigma, 0.8 * slope)
-    lasting = np.zeros(len(residual), bool)
-    if interference is not None and (core := abs(level) > np.hypot(interference * slow_sigma, slope)).any():
-        lasting = ndimage.binary_propagation(core, mask=core | (abs(level) > np.hypot(2 * slow_sigma, slope)))
-    return brief & ~lasting, lasting
+def _with_glitches(block: Block, at: np.ndarray) -> dict[str, np.ndarray]:
+    if not len(at):
+        return {}
+    flags = block.flags.copy()
+    flags.flat[at] |= np.uint16(Flag.GLITCH)
+    return {"flags": flags}
+
+
+def _outliers(block: Block, sky: RobustSky, threshold: float, interference: float | None) -> np.ndarray:
+    """True for the block's good samples that are glitches or interference."""
+    residual, leeway = sky.residuals(block)
+    calm = np.where(leeway <= sky.calm, residual, np.nan)
+    level = level_of(calm, _HALF_WINDOW, unbroken_runs(block.scan))
+    calm -= level
+    usual, noise = _fast_noise(calm, sky)
+    marks = np.empty(block.shape, bool)
+    find_outliers(marks, residual, level, leeway, noise, threshold)
+    at = np.flatnonzero(marks)
+    at = at[_in_signal(block.signal, residual, at, residual.flat[at] - level.flat[at])]
+
+    marks[:] = False
+    rows, starts = np.divmod(at, block.shape[1])
+    base = level[rows, np.maximum(starts - 2, 0)]  # from before the glitch, since a long tail lifts the level
+    mark_glitches(marks, rows, starts, residual, base, np.hypot(noise.flat[at], leeway.flat[at]), threshold)
+    if interference is not None:
+        mark_interference(marks, block.signal, level, leeway, usual, interference)
+    return marks & ~np.isnan(residual)
+
+
+def _in_signal(signal: np.ndarray, residual: np.ndarray, at: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Whether these outliers stand out in the signal too. Those that do not are faults of the map."""
+    found, length = [np.empty(0)], signal.shape[1]
+    for part in np.array_split(at, len(at) // _OUTLIERS_AT_ONCE + 1):
+        near = part[:, None] + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)
+        usable = (near // length == part[:, None] // length) & ~np.isnan(residual.take(near, mode="clip"))
+        found.append(signal.flat[part] - nan_median(np.where(usable, signal.take(near, mode="clip"), np.nan)))
+    return np.concatenate(found) / height > _SIGNAL_SHARE
+
+
+def _fast_noise(fast: np.ndarray, sky: RobustSky) -> tuple[np.ndarray, np.ndarray]:
+    """The scatter of each timeline, and that which holds at each sample. NaN where there are too few to tell."""
+    rows, length = fast.shape
+    count = max(1, length // _STRETCH)
+    stretches = fast[:, : length // count * count].reshape(rows, count, -1)
+    enough = np.count_nonzero(~np.isnan(stretches), axis=2) > 2 * _HALF_WINDOW
+    local = np.where(enough, np.fmax(median_scatter(stretches), sky.rounding), np.nan)
+    usual = nan_median(local)[:, None]
+    noise = np.where(local > _NOISIER * usual, np.minimum(local, _NOISIEST * usual), usual).astype(np.float32)
+    sizes = np.diff([*range(0, length // count * count, length // count), length])
+    return usual[:, 0], np.repeat(noise, sizes, axis=1)

@@ -5,15 +5,18 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from undrift import Block, Flag, Timelines, note, step
-from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
-from undrift_steps.numerics.outliers import running_median
-from undrift_steps.numerics.robust import scatter_where, white_level
+from undrift import Block, Flag, Scan, Timelines, note, step, warn
+from undrift.sdk import counted
+from undrift_steps.cleaning.losses import MOST_DISCARDED
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky
+from undrift_steps.cleaning.steps_in_level import JUMP, find_steps
+from undrift_steps.cleaning.timeline_levels import unbroken_runs
+from undrift_steps.numerics.robust import nan_median
 from undrift_steps.toolkit import with_flag
 
-Jump = tuple[int, int, int, float]
-"""The detector, the last sample before and the first after that can be trusted, and the step."""
-_NEAR = 3
+_FEWEST_EDGES = 5  # between legs; from fewer, their usual step cannot be told from a jump
+_LINE_SHARE = 0.4  # of a read-out line's detectors: if so many jump together, all did
+_FEWEST_IN_LINE = 3
 
 
 @step(memory=ROBUST_MAPS)
@@ -26,67 +29,81 @@ def fix_jumps(
     """Find lasting steps in each timeline minus the sky, take them out, and let the drift start anew there.
 
     Run it after a first dedrifting, and run sls_iterative again after it: a detector's drift then has coefficients
-    of its own on each side of a jump. The few samples at a jump are flagged.
+    of its own on each side of a jump. The few samples at a jump are flagged. A jump is abrupt and stays, so a decay, a
+    glitch's tail, a pass over a source and the usual steps from leg to leg are left alone. If much of a read-out
+    line (the detector column `line`) jumps at once, the whole line is mended.
     """
-    sky = RobustSky(data)
+    sky = measure_sky(data)
 
-    def find(block: Block) -> list[Jump]:
-        residuals, slopes, use = sky.residuals(block)
-        found: list[Jump] = []
-        for row, noise in enumerate(white_level(residuals, use)):
-            if noise > 0:
-                at = np.flatnonzero(use[row] & (slopes[row] <= max(3 * noise, np.median(slopes[row]))))
-                for place, size in _steps(residuals[row, at], block.scan.time[at], noise, threshold, window // 2):
-                    found.append((block.rows.start + row, int(at[place - 2]), int(at[place + 1]), size))
-        return found
+    def find(block: Block) -> tuple[np.ndarray, np.ndarray]:
+        residual, leeway = sky.residuals(block)
+        residual[leeway > sky.calm] = np.nan
+        ticks, edges = _ticks(block.scan), unbroken_runs(block.scan)
+        found, at_edges = find_steps(residual, block.signal, ticks, edges, threshold, window, sky.rounding)
+        found["detector"] += block.rows.start
+        return found, at_edges
 
-    jumps = [[jump for part in parts for jump in part] for parts in data.collect(find, "jumps")]
-
-    def mend(block: Block) -> dict[str, np.ndarray]:
-        own = [jump for jump in jumps[block.index] if block.rows.start <= jump[0] < block.rows.stop]
-        if not own:
-            return {}
-        signal, unsure = block.signal.copy(), np.zeros(block.shape, bool)
-        for detector, before, after, size in own:
-            signal[detector - block.rows.start, after:] -= size
-            unsure[detector - block.rows.start, before + 1 : after] = True
-        return with_flag(block, unsure, Flag.JUMP) | {"signal": signal}
-
-    mended = data.rewrite(mend, "mending")
+    jumps = []
+    for scan, parts in zip(data.scans, data.collect(find, "jumps"), strict=True):
+        found, at_edges = (np.concatenate(column) for column in zip(*parts, strict=True))
+        if len(unbroken_runs(scan)) - 2 >= _FEWEST_EDGES:
+            usual = abs(found["size"]) < threshold * nan_median(at_edges)
+            found = found[~(found["at_gap"] & usual)]
+        jumps.append(_with_whole_lines(found, scan, window // 2))
     note(jumps=sum(map(len, jumps)))
-    scans = [
-        scan.replace(breaks=[*(() if scan.breaks is None else scan.breaks), *((jump[0], jump[2]) for jump in own)])
-        if own
-        else scan
-        for scan, own in zip(mended.scans, jumps, strict=True)
-    ]
-    return mended.replace(scans=scans)
+    if not any(map(len, jumps)):
+        return data
+
+    share = sum((found["after"] - found["before"] - 1).sum() for found in jumps) / sky.count.sum()
+    if share > MOST_DISCARDED:
+        warn(
+            f"{share:.1%} of the good samples were flagged, at {counted(sum(map(len, jumps)), 'jump')}. If the data "
+            "are not so bad, raise fix_jumps' threshold."
+        )
+    mended = data.rewrite(lambda block: _mend(block, jumps[block.index]), "mending")
+    return mended.replace(scans=[_with_breaks(scan, found) for scan, found in zip(mended.scans, jumps, strict=True)])
 
 
-def _steps(
-    residual: np.ndarray, time: np.ndarray, noise: float, threshold: float, half: int
-) -> list[tuple[int, float]]:
-    """The first sample after each step, and the step's size."""
-    if len(residual) < 8 * half:
-        return []
-    level, index = running_median(residual, half), np.arange(len(residual))
-    change = level[np.minimum(index + half, index[-1])] - level[np.maximum(index - half - 1, 0)]
-    sigma = max(scatter_where(change[None], change[None] != 0)[0], noise / np.sqrt(half))
-    candidates = np.where(abs(change) > threshold * sigma, abs(change), 0)
-    steps: list[tuple[int, float]] = []
-    while candidates.any():
-        peak = int(candidates.argmax())
-        size, start, stop = change[peak], max(peak - 2 * half, 0), min(peak + 2 * half, len(residual))
-        # Clipped between the two levels, a glitch cannot draw the step to itself.
-        phase = np.clip((residual[start:stop] - level[max(peak - half - 1, 0)]) / size, 0, 1) - 0.5
-        place = start + int(np.cumsum(phase).argmin()) + 1
-        candidates[max(min(place, peak) - half - 1, 0) : max(place, peak) + half + 1] = 0
-        if _NEAR < place < len(residual) - _NEAR and all(abs(place - other) > half for other, _ in steps):
-            abrupt = np.median(residual[place : place + 2 * _NEAR]) - np.median(
-                residual[max(place - 2 * _NEAR, 0) : place]
-            )
-            # Over a gap in time the level wanders further of its own accord.
-            gap = time[place + 1] - time[place - 2] > half * np.median(np.diff(time[start:stop]))
-            if abrupt / size > 0.7 and abs(abrupt) > threshold * sigma * (2 if gap else 0.8):
-                steps.append((place, float(abrupt)))
-    return steps
+def _ticks(scan: Scan) -> np.ndarray:
+    interval = nan_median(np.diff(scan.time, append=np.nan))
+    return scan.time / interval if interval > 0 else np.arange(scan.shape[1], dtype=float)
+
+
+def _with_whole_lines(jumps: np.ndarray, scan: Scan, reach: int) -> np.ndarray:
+    """The jumps, and those that the other detectors of a line must have had within `reach` samples of them."""
+    if "line" not in scan.detectors:
+        return jumps
+    lines, complete = scan.detectors["line"], [jumps]
+    for line in np.unique(lines[jumps["detector"]]):
+        members = np.flatnonzero(lines == line)
+        in_line = np.sort(jumps[lines[jumps["detector"]] == line], order="after")
+        # Where one detector's jump is hidden by a source, its bounds are wide, and overlap those of the others.
+        apart = in_line["before"][1:] > in_line["after"][:-1] + reach
+        for together in np.split(in_line, np.flatnonzero(apart) + 1):
+            before, after = together["before"].max(), together["after"].min()
+            if len(together) >= max(_FEWEST_IN_LINE, _LINE_SHARE * len(members)):
+                missed = np.setdiff1d(members, together["detector"])
+                added = np.zeros(len(missed), JUMP)
+                added["detector"], added["size"] = missed, np.median(together["size"])
+                added["before"], added["after"] = min(before, after - 1), max(after, before + 1)
+                complete.append(added)
+    return np.concatenate(complete)
+
+
+def _mend(block: Block, jumps: np.ndarray) -> dict[str, np.ndarray]:
+    here = jumps[(jumps["detector"] >= block.rows.start) & (jumps["detector"] < block.rows.stop)]
+    if not len(here):
+        return {}
+    signal, unsure = block.signal.copy(), np.zeros(block.shape, bool)
+    for jump in here:
+        row = jump["detector"] - block.rows.start
+        signal[row, jump["after"] :] -= jump["size"]
+        unsure[row, jump["before"] + 1 : jump["after"]] = True
+    return with_flag(block, unsure, Flag.JUMP) | {"signal": signal}
+
+
+def _with_breaks(scan: Scan, jumps: np.ndarray) -> Scan:
+    if not len(jumps):
+        return scan
+    breaks = np.column_stack([jumps["detector"], jumps["after"]])
+    return scan.replace(breaks=breaks if scan.breaks is None else np.vstack([scan.breaks, breaks]))

@@ -7,12 +7,15 @@ import numpy as np
 from pydantic import Field
 from scipy import ndimage
 
-from undrift import Flag, Grid, InputPath, Timelines, note, step, warn
-from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scan_map, scatter_of
+from undrift import Block, Flag, Grid, InputPath, Timelines, note, step, warn
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, ROUNDING, measure_sky
+from undrift_steps.cleaning.timeline_levels import level_of, unbroken_runs
+from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.neighbours import steepest_step
+from undrift_steps.numerics.robust import median_scatter, median_where
 from undrift_steps.toolkit import (
     Circle,
-    Maps,
+    Motion,
     bin_moments,
     grid_of,
     inside,
@@ -22,10 +25,17 @@ from undrift_steps.toolkit import (
 )
 
 _MOST_MASKED = 0.1  # of the observed pixels, before growing; the fit needs the rest
-_MAPS = Maps(per_thread=4, shared=16)
+_TOO_MUCH_MASKED = 0.5  # of them, in the end
+_CHANCE_SIGMA = 6.0  # by which a pixel's chi-squared may exceed its mean: once in a billion pixels, if they are full
+_CHANCE_TAIL = 10.0  # more, for the longer tail of pixels with few samples
+_HIGH_PASS_PIXELS = 20  # on each side: some six beams, so that a source and its wings do not lift the median
+_HIGH_PASS_SAMPLES = (8, 150)  # the least and the most, on each side
+_CORE = 6.0  # sigma of one sample, which neither noise nor weather reaches
+_WING = 1.5  # sigma of one sample: a source is followed down to this
+_NEIGHBOURS = np.ones((3, 3), bool)
 
 
-@step(memory=_MAPS)
+@step(memory=ROBUST_MAPS)
 def mask_sources(
     data: Timelines,
     *,
@@ -43,14 +53,17 @@ def mask_sources(
 ) -> Timelines:
     """Mask the pixels whose inner structure would leak into the drift. Their samples stay in the map.
 
-    With no parameters it finds them itself, on timelines that have had a first dedrifting. An SLS step after it
+    With no parameters it finds them itself. Before any drift fit, as after remove_offsets, it finds the compact ones
+    in timelines that are high-pass filtered for the purpose, and masks them out to their faint wings, so that the
+    first fit cannot spread them. After a fit it finds all steep sky; run deglitch first then. An SLS step after it
     refines the fit, and gls_map leaves no crosses around them. Masks add to those set before.
     """
     grid = grid_of(data)
-    _MAPS.require(grid)
-    moments, masked = bin_moments(data), np.zeros(grid.shape, bool)
+    automatic = threshold is None and mask is None and circles is None
+    masked = _compact_sources(data, structure) if automatic and not data.drifts else np.zeros(grid.shape, bool)
+    moments = bin_moments(data)
     image = mean_of(moments).reshape(grid.shape)
-    if automatic := threshold is None and mask is None and circles is None:
+    if automatic and data.drifts:
         masked = _structured(moments, image, structure)
     if threshold is not None:
         masked |= image - np.nanmedian(image) > threshold
@@ -58,14 +71,17 @@ def mask_sources(
         masked |= _from_file(mask, grid)
     if circles:
         masked |= inside(circles, grid)
-    if grow := int(automatic) if grow is None else grow:
-        masked = ndimage.binary_dilation(masked, np.ones((3, 3), bool), grow)
+    grow = int(automatic) if grow is None else grow
+    if grow:
+        masked = ndimage.binary_dilation(masked, _NEIGHBOURS, grow)
     observed = np.isfinite(image)
     note(masked_pixels=int(np.count_nonzero(masked & observed)))
-    if masked[observed].mean() > 0.5:
+    if masked[observed].mean() > _TOO_MUCH_MASKED:
         warn(f"{masked[observed].mean():.0%} of the map is masked, which leaves little to fit the drift to.")
-    flat = masked.ravel() * 1.0
-    return data.rewrite(lambda block: with_flag(block, scan_map(flat, block.pixel) > 0, Flag.MASKED), "masking")
+    if not masked.any():
+        return data
+    by_pixel = np.append(masked, False)  # the last is for the samples without a pixel, which have -1
+    return data.rewrite(lambda block: with_flag(block, by_pixel[block.pixel], Flag.MASKED), "masking")
 
 
 def _structured(moments: np.ndarray, image: np.ndarray, limit: float) -> np.ndarray:
@@ -73,14 +89,46 @@ def _structured(moments: np.ndarray, image: np.ndarray, limit: float) -> np.ndar
     squares, freedom, typical = scatter_of(moments)
     if not typical >= 0:
         return np.zeros(image.shape, bool)
-    typical = max(
-        typical, 1e-12 * np.nanmax(abs(image)) ** 2 * moments[:, WEIGHT].sum() / moments[:, COUNT].sum(), 1e-300
-    )
+    mean_weight = moments[:, WEIGHT].sum() / moments[:, COUNT].sum()
+    typical = max(typical, mean_weight * (ROUNDING * np.nanmax(abs(image))) ** 2, np.finfo(float).tiny)
     weight = np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
-    within = (squares / typical - freedom - 6 * np.sqrt(2 * freedom) - 10) / np.maximum(freedom, 1)
+
+    # Both are the sky's variance within a pixel, over the noise's. That of a slope s across a pixel is s^2 / 12.
+    by_chance = freedom + _CHANCE_SIGMA * np.sqrt(2 * freedom) + _CHANCE_TAIL
+    from_scatter = (squares / typical - by_chance) / np.maximum(freedom, 1)
     step = steepest_step(image, (typical / weight).reshape(image.shape)).ravel()
-    excess = np.fmax(within, step**2 / 12 * weight / np.maximum(moments[:, COUNT], 1) / typical)
-    return (excess > max(limit**2, np.quantile(excess[weight > 0], 1 - _MOST_MASKED))).reshape(image.shape)
+    from_slope = step**2 / 12 * weight / np.maximum(moments[:, COUNT], 1) / typical
+    excess = np.fmax(from_scatter, from_slope).reshape(image.shape)
+    return _highest(excess, limit**2, np.isfinite(image))
+
+
+def _highest(values: np.ndarray, limit: float, observed: np.ndarray) -> np.ndarray:
+    """Where the values are above the limit, or the highest of them if those would be too many."""
+    return values > max(limit, np.quantile(values[observed], 1 - _MOST_MASKED))
+
+
+def _compact_sources(data: Timelines, limit: float) -> np.ndarray:
+    """The sources that stand out from each timeline's running median, which no drift or glitch makes or hides."""
+    speeds = Motion(data).speeds
+
+    def high_pass(block: Block) -> dict[str, np.ndarray]:
+        half = _HIGH_PASS_PIXELS / speeds[block.index] if speeds[block.index] else np.inf
+        signal = np.where(block.good, block.signal, np.nan)
+        # The level is held in single precision, which a large offset would use up.
+        signal -= np.nan_to_num(median_where(signal, block.good))[:, None].astype(signal.dtype)
+        level = level_of(signal, int(np.clip(half, *_HIGH_PASS_SAMPLES)), unbroken_runs(block.scan))
+        fast = signal - level
+        # In each timeline's own sigma, so that the weather of a bad scan is not taken for sources.
+        scatter = median_scatter(fast)[:, None]
+        return {"signal": np.nan_to_num(fast / scatter)}
+
+    sky = measure_sky(data.rewrite(high_pass, "high-pass"))
+    observed = sky.count > 0
+    cores = _highest(sky.leeway, limit, observed) & (abs(sky.level) > _CORE)
+    wings = _highest(np.nan_to_num(abs(sky.level)), _WING, observed)
+    # A sparse raster leaves rows of pixels unobserved, which must not cut a source in two.
+    holes = ndimage.binary_dilation(wings, _NEIGHBOURS) & ~observed
+    return ndimage.binary_fill_holes(ndimage.binary_propagation(cores, _NEIGHBOURS, cores | wings | holes))
 
 
 def _from_file(path: Path, grid: Grid) -> np.ndarray:

@@ -5,11 +5,14 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from undrift import Block, Flag, Timelines, note, step
-from undrift_steps.numerics.robust import scatter_where, white_level
+from undrift import Block, Flag, Timelines, note, step, warn
+from undrift_steps.cleaning.losses import MOST_DISCARDED
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky
+from undrift_steps.numerics.robust import median_where, scatter_where, white_level
 from undrift_steps.toolkit import Residuals, with_flag
 
 _FEWEST = 10  # samples that a scatter can be told from
+_CALM_SHARE = 0.6  # of a timeline or a leg
 _HEAVIEST = 1e4  # times the median weight
 
 
@@ -22,17 +25,27 @@ def flag_dead(
     ] = 0.003,
     noisy: Annotated[float | None, Field(gt=1, description="Also flag those with more than this times it.")] = None,
 ) -> Timelines:
-    """Flag the timelines that stay constant while the others do not, and optionally the very noisy ones."""
-    levels = [np.concatenate(parts) for parts in data.collect(lambda b: white_level(b.signal, b.good), "noise levels")]
-    dead = []
-    for level in levels:
+    """Flag the timelines that stay constant while the others do not, and optionally the very noisy ones.
+
+    It warns if the noisy ones are over 3% of the timelines. The constant ones hold nothing that could be lost.
+    """
+    levels = data.collect(lambda block: white_level(block.signal, block.good), "noise levels")
+    dead, too_noisy = [], []
+    for level in map(np.concatenate, levels):
         usual = np.median(level[level > 0]) if (level > 0).any() else np.nan
-        dead.append((level <= quiet * usual) | (level > (noisy or np.inf) * usual))
+        too_noisy.append(level > (noisy or np.inf) * usual)
+        dead.append((level <= quiet * usual) | too_noisy[-1])
     note(dead_timelines=int(sum(map(np.count_nonzero, dead))))
+    if (share := np.concatenate(too_noisy).mean()) > MOST_DISCARDED:
+        warn(
+            f"{share:.1%} of the timelines were flagged as noisy. To keep them, raise 'noisy' and let weigh weigh them."
+        )
+    if not any(map(np.any, dead)):
+        return data
     return data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
 
 
-@step
+@step(memory=ROBUST_MAPS)
 def weigh(
     data: Timelines,
     *,
@@ -42,25 +55,37 @@ def weigh(
 ) -> Timelines:
     """Weight each timeline, or each of its legs, by the inverse variance of data minus sky.
 
-    Run it after a first dedrifting. Masked samples and outliers do not count toward the variance. A constant
-    detector is flagged, as flag_dead does. Weights that the data already have are rescaled.
+    Run it after a first dedrifting. Masked samples, outliers and samples where the sky is steep do not count toward
+    the variance, so a pass over a source costs no weight. Where too few samples share a pixel with others, the
+    scatter from one sample to the next is used. A constant detector is flagged, as flag_dead does. Weights that the
+    data already have are rescaled.
     """
     data = flag_dead.function(data)
+    sky = measure_sky(data)
     residuals_of = Residuals(data)
 
     def measure(block: Block) -> np.ndarray:
         residuals, use, share = residuals_of(block)
+        leeway = sky.residuals(block)[1]
+        unmasked = ~np.isnan(leeway) & (block.flags == 0)
+        root_weight = np.sqrt(np.where(unmasked, block.weights, 0))
         # A sample pulls its pixel toward itself, which makes its residual smaller.
-        scaled = residuals * np.sqrt(np.where(use, block.weights, 0) / (1 - share))
+        scaled = residuals * root_weight / np.sqrt(1 - share)
 
         def variance(samples: slice | np.ndarray) -> np.ndarray:
-            values = scatter_where(scaled[:, samples], use[:, samples]) ** 2
-            return np.where(np.count_nonzero(use[:, samples], axis=1) >= _FEWEST, values, np.nan)
+            counted = _off_steep_sky(unmasked[:, samples], leeway[:, samples] <= sky.calm)
+            shared = counted & use[:, samples]
+            scatter = scatter_where(scaled[:, samples], shared)
+            alone = np.count_nonzero(shared, axis=1) < _FEWEST
+            if alone.any():
+                signal, weight = block.signal[:, samples][alone], root_weight[:, samples][alone]
+                scatter[alone] = _white_scatter(signal, weight, counted[alone])
+            return scatter**2
 
         variances = np.tile(variance(slice(None))[:, None], block.scan.leg.max() + 1 if per == "leg" else 1)
         for leg in np.unique(block.scan.leg) if per == "leg" else ():
-            own = variance(np.flatnonzero(block.scan.leg == leg))
-            variances[:, leg] = np.where(np.isnan(own), variances[:, leg], own)
+            of_leg = variance(np.flatnonzero(block.scan.leg == leg))
+            variances[:, leg] = np.where(np.isnan(of_leg), variances[:, leg], of_leg)
         return variances
 
     variances = [np.concatenate(parts) for parts in data.collect(measure, "scatter")]
@@ -75,3 +100,16 @@ def weigh(
             earlier = np.ones(scan.leg.max() + 1) if scan.leg_weights is None else scan.leg_weights
             scans.append(scan.replace(leg_weights=factor * earlier))
     return data.replace(scans=scans)
+
+
+def _off_steep_sky(use: np.ndarray, calm: np.ndarray) -> np.ndarray:
+    """Each row's calm samples, if most are. Interference roughens the map all along its track, and must count."""
+    off_steep = use & calm
+    most = np.count_nonzero(off_steep, axis=1) >= _CALM_SHARE * np.count_nonzero(use, axis=1)
+    return np.where(most[:, None], off_steep, use)
+
+
+def _white_scatter(signal: np.ndarray, root_weight: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """Each row's noise from one sample to the next, for unit weight; NaN where there are too few pairs."""
+    pairs = np.count_nonzero(use[:, 1:] & use[:, :-1], axis=1)
+    return np.where(pairs >= _FEWEST, white_level(signal, use) * median_where(root_weight, use), np.nan)
