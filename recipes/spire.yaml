@@ -20,6 +20,8 @@ steps:
   - step: sls_iterative       # a cubic for each timeline
     tolerance: 1e-4           # enough for cleaning; the final fit is exact
 
+  - step: self_calibrate      # pointing and gains, where the sky shows them to be wrong
+
   # Cleaning goes twice, because the largest faults hide the smaller ones.
   - step: fix_jumps
   - step: sls_iterative

@@ -6,6 +6,7 @@ from typing import Any
 
 from undrift import Reader, hookimpl
 from undrift_steps.calibration.maps import convert_map, set_zero_level
+from undrift_steps.calibration.steps import calibrate_gains, calibrate_pointing, self_calibrate
 from undrift_steps.checks.check_map import check_map
 from undrift_steps.cleaning.glitches import deglitch
 from undrift_steps.cleaning.jumps import fix_jumps
@@ -47,6 +48,8 @@ __all__ = [
     "DriftEstimate",
     "FluxTable",
     "average",
+    "calibrate_gains",
+    "calibrate_pointing",
     "check_map",
     "convert_map",
     "deglitch",
@@ -74,6 +77,7 @@ __all__ = [
     "removed_timelines",
     "report",
     "select",
+    "self_calibrate",
     "set_zero_level",
     "simulate",
     "sls_direct",

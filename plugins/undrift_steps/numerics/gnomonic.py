@@ -9,6 +9,7 @@ from undrift_steps.numerics.compiled import compact, frozen, kernel
 STRAY = -2
 """The pixel index that `to_pixels` gives a direction outside the cone."""
 _CHUNK = 512
+_SMALL_ANGLE = 3e-3  # radians, for which terms of third order are a few millionths of the first
 
 
 class Directions(NamedTuple):
@@ -63,6 +64,40 @@ def to_pixels(directions: Directions, matrix: np.ndarray, cone: np.ndarray, shap
     pixel = np.empty(directions.shape, np.int32)
     _to_pixels(pixel, *directions, frozen(matrix), frozen(cone), *shape)
     return pixel
+
+
+def angles_of(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """RA and Dec in degrees, from vectors (3, ...) of any length."""
+    x, y, z = vectors
+    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def displaced(ra: np.ndarray, dec: np.ndarray, by: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (timelines, samples), with a small vector for each sample, (3, samples), added to them."""
+    new_ra, new_dec = np.empty(ra.shape), np.empty(ra.shape)
+    if _displace(new_ra, new_dec, frozen(ra), frozen(dec), frozen(by)):
+        with np.errstate(invalid="ignore"):
+            return angles_of(unit_vectors(ra, dec) + by[:, np.newaxis])
+    return new_ra, new_dec
+
+
+@kernel
+def _displace(new_ra: np.ndarray, new_dec: np.ndarray, ra: np.ndarray, dec: np.ndarray, by: np.ndarray) -> int:
+    """To second order. Returns how many samples move too far for that, as they do next to a pole."""
+    too_far = 0
+    for row in range(len(ra)):
+        for i in range(ra.shape[1]):
+            sin_ra, cos_ra = _sin_cos(ra[row, i])
+            sin_dec, cos_dec = _sin_cos(dec[row, i])
+            outward = by[0, i] * cos_ra + by[1, i] * sin_ra
+            east = by[1, i] * cos_ra - by[0, i] * sin_ra
+            north = by[2, i] * cos_dec - outward * sin_dec
+            length = 1 + by[2, i] * sin_dec + outward * cos_dec
+            turn = east / (cos_dec + outward)
+            new_ra[row, i] = ra[row, i] + turn * (180 / np.pi)
+            new_dec[row, i] = dec[row, i] + (north / length - 0.5 * turn * east * sin_dec) * (180 / np.pi)
+            too_far += abs(east) + abs(north) > _SMALL_ANGLE * abs(cos_dec)
+    return too_far
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from undrift import Block, Boresight, Grid
-from undrift_steps.numerics.gnomonic import Directions, to_plane
+from undrift_steps.numerics.gnomonic import NO_CONE, Directions, to_pixels, to_plane
 
 _axes = lru_cache(maxsize=2)(Boresight.axes)
 
@@ -55,6 +55,14 @@ class Placer:
         for part in np.array_split(valid, len(valid) // 100_000 + 1):  # astropy's temporaries are large
             x.flat[part], y.flat[part] = wcs.world_to_pixel(SkyCoord(ra.flat[part], dec.flat[part], unit="deg"))
         return x, y
+
+    def pixels(self, block: Block) -> np.ndarray:
+        """The flat index of each sample's pixel, and -1 off the grid."""
+        if self.matrix is not None:
+            return to_pixels(directions_of(block), self.matrix, NO_CONE, self.grid.shape)
+        height, width = self.grid.shape
+        x, y = np.floor(np.add(self(block), 0.5))
+        return np.where((x >= 0) & (x < width) & (y >= 0) & (y < height), y * width + x, -1).astype(np.int32)
 
 
 def tangent_wcs(longitude: float, latitude: float, pixel_size: float, frame: str = "icrs") -> Any:

@@ -1,0 +1,98 @@
+"""A gain for each detector, and one for each scan."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from undrift import Scan
+from undrift_steps.calibration.evidence import NO_EFFECT, Prior, independent_prior
+
+_SMALLEST = 2e-4  # the least scatter that is corrected; it shows only on a sky of thousands of sigma
+_LARGEST = 2.0  # in the logarithm
+# How many times its even share of the noise in the sky one of them may have put there. Glitches are the most uneven.
+_UNEVEN = {"detector_gains": 3.0, "scan_gains": 1.0}
+
+
+def number_detectors(scans: Sequence[Scan]) -> list[np.ndarray]:
+    """For each scan, a number for each detector, the same in all scans.
+
+    Detectors are told apart by their column `name`, or by `row` and `column`; else by their place in scans of one size.
+    """
+    numbers: dict[tuple[object, ...], int] = {}
+    found = []
+    for scan in scans:
+        keys: list[tuple[object, ...]] = [(scan.shape[0], place) for place in range(scan.shape[0])]
+        for names in (("row", "column"), ("name",)):
+            if all(name in scan.detectors and scan.detectors[name].ndim == 1 for name in names):
+                named = list(zip([names] * scan.shape[0], *(scan.detectors[n].tolist() for n in names), strict=True))
+                keys = named if len(set(named)) == len(named) else keys
+        found.append(np.array([numbers.setdefault(key, len(numbers)) for key in keys]))
+    return found
+
+
+class GainModel:
+    """Its `values` are the logarithms of the detectors' gains, and then of the scans'. Each set has a mean of zero."""
+
+    def __init__(self, detectors: Sequence[np.ndarray], effects: Collection[str]) -> None:
+        self.detectors, self.effects = detectors, effects
+        self.first_scan = max(int(numbers.max()) for numbers in detectors) + 1
+        self.values = np.zeros(self.first_scan + len(detectors))
+        self.places = {"detector_gains": slice(0, self.first_scan), "scan_gains": slice(self.first_scan, None)}
+        self.priors: dict[str, Prior] = dict.fromkeys(self.places, NO_EFFECT)
+        self.variances = np.zeros(len(self.values))
+        """What is left of each value's uncertainty."""
+        self.measured = np.zeros(len(self.values), bool)
+        self._precision = np.zeros(len(self.values))
+
+    def scan(self, values: np.ndarray, scan: int, rows: np.ndarray) -> np.ndarray:
+        """The sum of the two values for these detectors of a scan."""
+        return values[self.detectors[scan][rows]] + values[self.first_scan + scan]
+
+    def add_transpose(self, totals: np.ndarray, scan: int, rows: np.ndarray, each: np.ndarray) -> None:
+        np.add.at(totals, self.detectors[scan][rows], each)
+        totals[self.first_scan + scan] += each.sum()
+
+    def choose_priors(self, information: np.ndarray, score: np.ndarray, sky_freedom: float) -> None:
+        """Decide which effects the data show.
+
+        The sky's `sky_freedom` unknowns have taken up as many units of noise. Each unit raises the score of the
+        detector and of the scan that it came from, and which that was is not known. So a share of them counts as error.
+        """
+        self.measured, self._information = information > 0, information
+        self.variances, self._precision = np.zeros((2, len(self.values)))
+        for name, place in self.places.items():
+            known = np.arange(len(self.values))[place][self.measured[place]]
+            if name not in self.effects or len(known) < 2:
+                continue
+            own, pull = information[known], score[known]
+            pull = pull - own * pull.sum() / own.sum()
+            trusted = own / (1 + (_UNEVEN[name] * sky_freedom / len(known)) ** 2 / own)
+            present = self.values[known] - np.average(self.values[known], weights=own)
+            estimate = present + pull / own
+            self.priors[name] = independent_prior(trusted, trusted * estimate, _SMALLEST, _LARGEST)
+            if variance := self.priors[name].variance:
+                self._precision[known] = own / trusted / variance
+                self.variances[known] = 1 / (own + self._precision[known])
+
+    def allowed(self) -> np.ndarray:
+        """The values, with zeros for the effects that the data do not show."""
+        return self.values * (self.variances > 0)
+
+    def solve(self, pull: np.ndarray) -> np.ndarray:
+        """Apply the inverse of information plus prior, under the condition that the means stay."""
+        change = self.variances * pull
+        for place in self.places.values():
+            direction = self.variances[place] * self._information[place]
+            if total := direction @ self._information[place]:
+                change[place] -= direction * (direction @ pull[place]) / total
+        return change
+
+    def penalty(self, values: np.ndarray) -> np.ndarray:
+        """Apply the prior's inverse covariance."""
+        return self._precision * values
+
+    def gains(self, name: str) -> np.ndarray:
+        """One effect's gains. Those that were measured have a mean of 1, and the others are 1."""
+        place = self.places[name]
+        gains, measured = np.exp(self.values[place]), self.measured[place]
+        return np.where(measured, gains / gains[measured].mean(), 1.0) if measured.any() else np.ones(len(gains))

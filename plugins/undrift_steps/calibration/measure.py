@@ -1,0 +1,134 @@
+"""Measure the pointing and the gains of timelines on their own sky."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from undrift import Grid, Timelines, workspace
+from undrift_steps.calibration.corrections import Compass, grid_axes
+from undrift_steps.calibration.fit import CORNER, Fit, improve
+from undrift_steps.calibration.gain_model import GainModel, number_detectors
+from undrift_steps.calibration.lattice import KNOTS_PER_BEAM, Lattice, lattice_for
+from undrift_steps.calibration.pointing_model import PointingModel, speed_of
+from undrift_steps.calibration.sampling import BYTES_PER_SAMPLE, choose_runs, samples_wanted
+from undrift_steps.calibration.sky_model import SkyModel
+from undrift_steps.calibration.tracks import Track, unbroken_edges
+from undrift_steps.numerics.binning import mean_of
+from undrift_steps.numerics.gnomonic import angles_of
+from undrift_steps.toolkit import Maps, bin_moments
+
+POINTING = ("lag", "shifts", "jitter")
+GAINS = ("detector_gains", "scan_gains")
+MAPS = Maps(per_thread=4, shared=20)
+_BYTES_PER_TIME = 600  # for the paths, the offsets and their matrices
+_FEWEST_SAMPLES = 100_000  # that a short memory may cut the fit to
+_FWHM_PER_SIGMA = 2.355
+_FREQUENCY = (0.02, 0.8)  # radians a sample: limits on the beam's, for scans that are very slow or undersampled
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What the sky shows. Offsets are east and north in arcsec, from the recorded position to the true one."""
+
+    found: list[str]
+    """The effects that the data show. All others are zero, or one, here."""
+    lag: float
+    lag_error: float
+    shifts: np.ndarray
+    """(scans, 2), with a mean of zero."""
+    jitter: list[np.ndarray]
+    """(samples, 2) for each scan, with a mean of zero."""
+    jitter_time: float
+    detector_gains: list[np.ndarray]
+    scan_gains: np.ndarray
+    pointing_error: float
+    """What is left, on each axis."""
+    gain_error: float
+    rounds: int
+    converged: bool
+    samples: int
+
+
+def measure(
+    data: Timelines, tracks: Sequence[Track] | None, effects: Collection[str], beam: float | None, samples: int | None
+) -> Measured | None:
+    """Fit the `effects` together. None if the map is flat. `tracks` are the scans' paths on the sky, if any."""
+    lattice = lattice_for(data, beam)
+    image = mean_of(bin_moments(data)).reshape(lattice.grid.shape)
+    unit = float(np.nanmax(image) - np.nanmin(image))
+    if not unit > 0:
+        return None
+    image = (image - np.nanmean(image)) / unit
+
+    paths = _paths_on(lattice, data, tracks)
+    speeds = [speed_of(path) or 1.0 for path in paths]
+    wanted = _make_room(data, lattice, samples or samples_wanted(data, np.isfinite(image).sum() / lattice.spacing**2))
+    parts = choose_runs(data, lattice, image, speeds, wanted, unit)
+    pointing = PointingModel(paths, effects if tracks else ())
+    speed = float(np.median(speeds))
+    frequency = float(np.clip(speed / (KNOTS_PER_BEAM / _FWHM_PER_SIGMA), *_FREQUENCY))
+    sky = SkyModel(lattice.knots_of(image), CORNER * frequency / speed)
+    fit = Fit(sky, pointing, GainModel(number_detectors(data.scans), effects))
+    improve(fit, parts, frequency)
+
+    used = sum(workspace().comm.allgather(sum(len(part.runs.x) for part in parts)))
+    return _on_sky(fit, lattice, used, has_positions=tracks is not None)
+
+
+def _make_room(data: Timelines, lattice: Lattice, samples: int) -> int:
+    """Reserve the memory for the fit, and return how many samples it can hold."""
+    space = workspace()
+    fixed = 8 * (MAPS.per_thread * space.threads + MAPS.shared) * max(math.prod(lattice.shape), lattice.grid.size)
+    fixed += _BYTES_PER_TIME * sum(scan.shape[1] for scan in data.scans)
+    room = min(space.comm.allgather(0.6 * (space.spare_memory() - fixed))) * space.comm.size / BYTES_PER_SAMPLE
+    samples = int(min(samples, data.size, max(room, _FEWEST_SAMPLES)))
+    what = f"Self-calibration on a sky of {lattice.shape[0]} x {lattice.shape[1]} knots"
+    space.require(fixed + BYTES_PER_SAMPLE * samples / space.comm.size, what, "A larger 'beam' needs less.")
+    return samples
+
+
+def _paths_on(lattice: Lattice, data: Timelines, tracks: Sequence[Track] | None) -> list[Track]:
+    if tracks is None:
+        return [Track(scan.time, np.zeros((2, scan.shape[1])), unbroken_edges(scan)) for scan in data.scans]
+    return [Track(t.time, lattice.from_pixels(_pixels_of(lattice.grid, t.points)), t.edges) for t in tracks]
+
+
+def _pixels_of(grid: Grid, vectors: np.ndarray) -> np.ndarray:
+    from astropy.coordinates import SkyCoord
+
+    known = np.isfinite(vectors).all(axis=0)
+    pixels = np.full((2, len(known)), np.nan)
+    if known.any():
+        pixels[:, known] = grid.wcs.world_to_pixel(SkyCoord(*angles_of(vectors[:, known]), unit="deg"))
+    return pixels
+
+
+def _on_sky(fit: Fit, lattice: Lattice, samples: int, has_positions: bool) -> Measured:
+    """The fit in the units of the sky, with the means that no data can tell taken out."""
+    pointing, gains = fit.pointing, fit.gains
+    offsets = pointing.offsets_but_lag()
+    if has_positions:
+        centre, axes = grid_axes(lattice.grid)
+        offsets = Compass.at(centre).offsets(axes @ offsets.T * lattice.spacing)
+    series = [offsets[pointing.scan_of_time == scan] for scan in range(len(pointing.tracks))]
+    means = np.array([own.mean(axis=0) for own in series])
+    shifts = means - means.mean(axis=0)
+    detector_gains = gains.gains("detector_gains")
+    variances = gains.variances[gains.places["detector_gains"]]
+    return Measured(
+        found=fit.found,
+        lag=pointing.lag,
+        lag_error=pointing.lag_error,
+        shifts=shifts,
+        jitter=[own - mean for own, mean in zip(series, means, strict=True)],
+        jitter_time=2 * pointing.jitter_nodes * pointing.node_time,
+        detector_gains=[detector_gains[numbers] for numbers in gains.detectors],
+        scan_gains=gains.gains("scan_gains"),
+        pointing_error=fit.blur * lattice.arcsec,
+        gain_error=float(np.sqrt(variances.mean())),
+        rounds=fit.rounds,
+        converged=fit.converged,
+        samples=samples,
+    )

@@ -1,0 +1,199 @@
+"""The offset of the whole array at each time: a lag, a shift for each scan, and jitter. Lengths are in knots."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from undrift_steps.calibration.evidence import NO_EFFECT, Prior, best_prior, independent_prior
+from undrift_steps.calibration.lattice import KNOTS_PER_BEAM
+from undrift_steps.calibration.tracks import Track
+
+_SMALLEST = 0.003  # a thousandth of the beam, which changes no map
+_LARGEST = 10.0  # three beams, beyond which the passes over a source have nothing in common
+_NODE_BEAMS = 1.5  # the jitter has a node each time the array has moved so far
+_JITTER_NODES = (1.0, 3.0, 10.0, 30.0)  # the correlation times that are tried, in nodes
+_BAND = 4  # the prior couples three nodes in a row, each with two axes
+
+
+def speed_of(track: Track) -> float:
+    """The usual distance between one sample and the next."""
+    strides = np.hypot(*np.diff(track.points))
+    strides = strides[strides > 0]
+    return float(np.median(strides)) if len(strides) else 0.0
+
+
+class PointingModel:
+    """Its `values` are the lag, x and y of each scan's shift, and x and y of each node of the jitter.
+
+    The lag is held as the distance that the array moves in it. The jitter is linear between nodes, and its prior is
+    a Matern process of smoothness 3/2, whose inverse covariance is banded.
+    """
+
+    def __init__(self, tracks: Sequence[Track], effects: Collection[str]) -> None:
+        self.tracks, self.effects = tracks, effects
+        intervals = [_interval(track) for track in tracks]
+        speeds = [speed_of(track) / interval for track, interval in zip(tracks, intervals, strict=True)]
+        self.speed = float(np.median(speeds)) or 1.0
+        self.node_time = max(_NODE_BEAMS * KNOTS_PER_BEAM / self.speed, 2 * max(intervals))
+        self.scan_of_time = np.repeat(np.arange(len(tracks)), [len(track.time) for track in tracks])
+
+        times = np.arange(len(self.scan_of_time))
+        velocity = np.hstack(
+            [(t.back_by(-dt) - t.back_by(dt)) / (2 * dt) for t, dt in zip(tracks, intervals, strict=True)]
+        )
+        shifts = sparse.csr_array((np.ones(len(times)), (times, self.scan_of_time)))
+        nodes, self._linked = _nodes(tracks, self.node_time)
+        both_axes = sparse.kron(sparse.hstack([shifts, nodes]), sparse.eye_array(2))
+        lag = sparse.csr_array(-velocity.T.reshape(-1, 1) / self.speed)
+        self.design = sparse.csr_array(sparse.hstack([lag, both_axes]))
+        self.first_node = 1 + 2 * len(tracks)
+        self.values = np.zeros(self.design.shape[1])
+
+        self.priors: dict[str, Prior] = dict.fromkeys(("lag", "shifts", "jitter"), NO_EFFECT)
+        self.jitter_nodes = _JITTER_NODES[0]
+        self.lag_error = np.inf
+        """In the unit of the times."""
+        self._roughness = {nodes: _roughness(self._linked, nodes) for nodes in _JITTER_NODES if "jitter" in effects}
+
+    @property
+    def lag(self) -> float:
+        """In the unit of the times."""
+        return float(self.values[0] / self.speed)
+
+    def offsets(self) -> np.ndarray:
+        """(times, 2). On a curved path the lag is more than its derivative in `design` gives."""
+        return np.hstack([track.back_by(self.lag) for track in self.tracks]).T + self.offsets_but_lag()
+
+    def offsets_but_lag(self) -> np.ndarray:
+        return self.scan(np.append(0, self.values[1:]))
+
+    def scan(self, values: np.ndarray) -> np.ndarray:
+        return (self.design @ values).reshape(-1, 2)
+
+    def transpose(self, offsets: np.ndarray) -> np.ndarray:
+        return self.design.T @ offsets.ravel()
+
+    def choose_priors(self, information: np.ndarray, score: np.ndarray) -> None:
+        """Decide which effects the data show.
+
+        `information`, (times, 3), and `score`, (times, 2), describe the likelihood about the present values.
+        """
+        blocks = information[:, [0, 1, 1, 2]].reshape(-1, 2, 2)
+        weights = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+        matrix = sparse.csr_array(self.design.T @ (weights.tocsr() @ self.design))
+        pull = self.transpose(score) + matrix @ self.values
+        first = self.first_node
+        self._corner, self._border = matrix[:first, :first].toarray(), matrix[first:, :first]
+        self._bands = _bands_of(matrix[first:, first:])
+
+        self._choose_steady(pull)
+        if "jitter" in self.effects:
+            self._choose_jitter(pull[first:] - self._border @ self.solve(pull)[:first])
+            self._choose_steady(pull)
+
+    def allowed(self) -> np.ndarray:
+        """The values, with zeros for the effects that the data do not show."""
+        counts = [1, self.first_node - 1, len(self.values) - self.first_node]
+        return self.values * np.repeat([prior.variance > 0 for prior in self.priors.values()], counts)
+
+    def _choose_steady(self, pull: np.ndarray) -> None:
+        """The priors of the lag and the shifts, each allowing for what the other effects could explain."""
+        first, matrix = self.first_node, self._corner
+        steady_pull = pull[:first]
+        if variance := self.priors["jitter"].variance:
+            self._factor = linalg.cholesky_banded(self._bands + self._roughness[self.jitter_nodes][1] / variance)
+            self._mimicry = linalg.cho_solve_banded((self._factor, False), self._border.toarray())
+            matrix = matrix - self._border.T @ self._mimicry
+            steady_pull = steady_pull - self._mimicry.T @ pull[first:]
+
+        places = {"lag": np.arange(1), "shifts": np.arange(1, first)}
+        for name, other in (("lag", "shifts"), ("shifts", "lag")):
+            if name not in self.effects:
+                continue
+            own, rest = places[name], places[other] if other in self.effects else np.empty(0, int)
+            cross = matrix[np.ix_(own, rest)]
+            explained = cross @ np.linalg.inv(matrix[np.ix_(rest, rest)] + np.eye(len(rest)) / _LARGEST**2)
+            information, axes = np.linalg.eigh(matrix[np.ix_(own, own)] - explained @ cross.T)
+            score = axes.T @ (steady_pull[own] - explained @ steady_pull[rest])
+            self.priors[name] = independent_prior(information.clip(min=0), score, _SMALLEST, _LARGEST)
+            if name == "shifts" and variance > self.priors[name].variance:  # jitter gives each scan a mean
+                self.priors[name] = self.priors[name]._replace(variance=variance)
+            if name == "lag" and information[0] > 0:
+                self.lag_error = float(information[0] ** -0.5 / self.speed)
+
+        variances = np.append(self.priors["lag"].variance, np.full(first - 1, self.priors["shifts"].variance))
+        self._steady_precision = np.divide(1, variances, out=np.zeros(first), where=variances > 0)
+        rms = np.sqrt(variances)
+        self._steady_covariance = rms[:, None] * np.linalg.inv(rms[:, None] * matrix * rms + np.eye(first)) * rms
+
+    def _choose_jitter(self, pull: np.ndarray) -> None:
+        def best_for(nodes: float) -> Prior:
+            _, bands, log_determinant = self._roughness[nodes]
+
+            def odds_of(variance: float) -> float:
+                factor = linalg.cholesky_banded(variance * self._bands + bands, check_finite=False)
+                explained = variance * pull @ linalg.cho_solve_banded((factor, False), pull, check_finite=False)
+                return 0.5 * (explained + log_determinant) - np.log(factor[-1]).sum()
+
+            return best_prior(odds_of, _SMALLEST, _LARGEST)
+
+        found = {nodes: best_for(nodes) for nodes in _JITTER_NODES}
+        self.jitter_nodes = max(found, key=lambda nodes: found[nodes].odds)
+        self.priors["jitter"] = found[self.jitter_nodes]
+
+    def solve(self, pull: np.ndarray) -> np.ndarray:
+        """Apply the inverse of information plus prior. Effects that the data do not show get zeros."""
+        steady, nodes = np.split(pull, [self.first_node])
+        if not self.priors["jitter"].variance:
+            return np.append(self._steady_covariance @ steady, np.zeros(len(nodes)))
+        steady = self._steady_covariance @ (steady - self._mimicry.T @ nodes)
+        return np.append(steady, linalg.cho_solve_banded((self._factor, False), nodes) - self._mimicry @ steady)
+
+    def penalty(self, values: np.ndarray) -> np.ndarray:
+        """Apply the prior's inverse covariance."""
+        steady, nodes = np.split(values, [self.first_node])
+        variance = self.priors["jitter"].variance
+        jitter = self._roughness[self.jitter_nodes][0] @ nodes / variance if variance else np.zeros(len(nodes))
+        return np.append(self._steady_precision * steady, jitter)
+
+
+def _interval(track: Track) -> float:
+    intervals = np.diff(track.time)
+    intervals = intervals[intervals > 0]
+    return float(np.median(intervals)) if len(intervals) else 1.0
+
+
+def _nodes(tracks: Sequence[Track], node_time: float) -> tuple[sparse.csr_array, np.ndarray]:
+    """The matrix from nodes to times, and whether each node is of the same scan as the next."""
+    places = []
+    linked: list[bool] = []
+    for track in tracks:
+        # Over a long gap the jitter is forgotten, and needs no more nodes than that takes.
+        strides = np.nan_to_num(np.diff(track.time) / node_time).clip(0, 3 * _JITTER_NODES[-1])
+        own = np.concatenate([[0], np.cumsum(strides)])
+        places.append(own + len(linked))
+        linked += [True] * (int(own[-1]) + 1) + [False]
+    share, before = np.modf(np.concatenate(places))
+    times, before = np.arange(len(share)), before.astype(int)
+    entries = (np.append(1 - share, share), (np.append(times, times), np.append(before, before + 1)))
+    return sparse.csr_array(entries, shape=(len(times), len(linked))), np.array(linked[:-1])
+
+
+def _roughness(linked: np.ndarray, nodes: float) -> tuple[sparse.csr_array, np.ndarray, float]:
+    """The inverse covariance of jitter of unit variance: as a matrix, as bands, and its log-determinant."""
+    count = len(linked) + 1
+    differences = sparse.diags_array([-1.0 * linked, 1.0 * linked], offsets=[0, 1], shape=(count - 1, count))
+    root = sparse.eye_array(count) + nodes**2 * (differences.T @ differences)
+    variance = (1 + 2 * nodes**2) / (1 + 4 * nodes**2) ** 1.5
+    matrix = sparse.csr_array(sparse.kron(variance * (root @ root), sparse.eye_array(2)))
+    bands = _bands_of(matrix)
+    return matrix, bands, 2 * float(np.log(linalg.cholesky_banded(bands)[-1]).sum())
+
+
+def _bands_of(matrix: sparse.csr_array) -> np.ndarray:
+    """The upper form that LAPACK takes."""
+    bands = np.zeros((_BAND + 1, matrix.shape[0]), order="F")
+    for offset in range(_BAND + 1):
+        bands[_BAND - offset, offset:] = matrix.diagonal(offset)
+    return bands

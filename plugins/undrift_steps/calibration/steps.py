@@ -1,0 +1,260 @@
+"""The steps that calibrate pointing and gains, on the sky itself or with known values."""
+
+from collections.abc import Collection, Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from undrift import Angle, Duration, Flag, OneOrMore, Scan, Timelines, UndriftError, note, step, warn
+from undrift.sdk import counted, suggest
+from undrift_steps.calibration.corrections import Compass, divided, grid_axes, moved, with_jitter_noted
+from undrift_steps.calibration.measure import GAINS, MAPS, POINTING, Measured, measure
+from undrift_steps.calibration.tracks import Track, sky_tracks
+from undrift_steps.toolkit import grid_of, with_flag
+
+_ARRAY = 16  # detectors: with fewer, jitter could stretch a source as it liked, and so change its flux
+
+Beam = Annotated[
+    Angle | None,
+    Field(gt=0, description="The beam's FWHM. Default: the one in the metadata, or else three pixels."),
+]
+Samples = Annotated[
+    int | None,
+    Field(ge=1000, description="About how many samples to fit on. Default: 7%, and more of a small observation."),
+]
+
+
+@step(memory=MAPS)
+def self_calibrate(
+    data: Timelines,
+    *,
+    fit: Annotated[
+        list[Literal["lag", "shifts", "jitter", "detector_gains", "scan_gains"]] | None,
+        OneOrMore(),
+        Field(description="What may be corrected. Default: all, but jitter only with 16 detectors or more."),
+    ] = None,
+    beam: Beam = None,
+    samples: Samples = None,
+) -> Timelines:
+    """Fit the pointing and the gains on the sky itself, and correct what the data show to be wrong.
+
+    The effects are the lag of the signal behind the pointing, a shift for each scan, the jitter of the whole array,
+    a gain for each detector and a gain for each scan. The mean position and the mean gain cannot be known, and stay.
+    A field with nothing to lock on is left alone. The values are kept in the metadata, as `self_calibration`.
+
+    Run it after a first drift fit and before deglitch, and fit the drift again afterwards. Glitches, jumps and slow
+    noise do not mislead it, and it uses masked sources like any others. A source that varies is taken for a gain.
+    """
+    return _fitted(data, (*POINTING, *GAINS) if fit is None else fit, "jitter" in (fit or ()), beam, samples)
+
+
+@step
+def calibrate_pointing(
+    data: Timelines,
+    *,
+    lag: Annotated[
+        Duration | None, Field(description="A known lag: each sample shows the sky where the pointing was so long ago.")
+    ] = None,
+    shifts: Annotated[
+        list[tuple[Angle, Angle]] | None,
+        Field(description="Known offsets, east and north, to add to each scan's positions; or one pair for all."),
+    ] = None,
+    jitter: Annotated[
+        tuple[str, str] | None,
+        Field(description="The names of two waveforms with known offsets to add, east and north, in arcsec."),
+    ] = None,
+    fit: Annotated[
+        list[Literal["lag", "shifts", "jitter"]] | None,
+        OneOrMore(),
+        Field(description="What to fit after known values. Default: nothing if there are any, else as self_calibrate."),
+    ] = None,
+    beam: Beam = None,
+    samples: Samples = None,
+) -> Timelines:
+    """Correct the pointing, with known values or with those that the sky shows.
+
+    The fit is that of self_calibrate, but the gains stay as they are. Known values need no grid, so they can be
+    applied before project. East and north are those of ICRS at the field's centre.
+    """
+    if known := lag is not None or shifts is not None or jitter is not None:
+        data = _with_known_pointing(data, lag or 0.0, shifts or [(0.0, 0.0)], jitter)
+    wanted = fit if fit is not None else () if known else POINTING
+    return _fitted(data, wanted, "jitter" in (fit or ()), beam, samples)
+
+
+@step
+def calibrate_gains(
+    data: Timelines,
+    *,
+    detectors: Annotated[
+        list[float] | str | None,
+        Field(description="A known flat field: each detector's gain, or the name of the detector column that has it."),
+    ] = None,
+    scans: Annotated[list[float] | None, OneOrMore(), Field(description="A known gain for each scan.")] = None,
+    fit: Annotated[
+        list[Literal["detector_gains", "scan_gains"]] | None,
+        OneOrMore(),
+        Field(description="What to fit, after any known values. Default: nothing if there are any, else both."),
+    ] = None,
+    beam: Beam = None,
+    samples: Samples = None,
+) -> Timelines:
+    """Divide the timelines by their gains: known ones, or those that the sky shows.
+
+    The fit is that of self_calibrate, but the pointing stays as it is. Fitted gains have a mean of 1; known ones are
+    applied as they are, and need no grid. A detector whose known gain is 0 or NaN is flagged as dead.
+    """
+    if known := detectors is not None or scans is not None:
+        data = _with_known_gains(data, detectors, scans or [1.0] * len(data.scans))
+    return _fitted(data, fit if fit is not None else () if known else GAINS, False, beam, samples)
+
+
+def _fitted(
+    data: Timelines, wanted: Collection[str], with_jitter: bool, beam: float | None, samples: int | None
+) -> Timelines:
+    """All effects are fitted, so that none is taken for another. Those `wanted` are corrected."""
+    if not wanted:
+        return data
+    tracks = _tracks_or_none(data, needed=not set(wanted) & set(GAINS))
+    effects = {*POINTING, *GAINS}
+    if not with_jitter and min(scan.shape[0] for scan in data.scans) < _ARRAY:
+        effects.remove("jitter")
+    if len(data.scans) == 1:
+        effects.remove("shifts")
+    if len({scan.timed for scan in data.scans}) > 1:  # seconds and sample numbers have no lag in common
+        effects.remove("lag")
+    measured = measure(data, tracks, effects, beam, samples)
+    if measured is None:
+        note("The map is flat, so there is nothing to calibrate on.")
+        return data
+
+    corrected = [name for name in measured.found if name in wanted]
+    facts = _report(measured, corrected, timed=data.scans[0].timed)
+    if tracks is not None and set(corrected) & set(POINTING):
+        jitter = [offsets * ("jitter" in corrected) for offsets in measured.jitter]
+        offsets = [own + shift * ("shifts" in corrected) for own, shift in zip(jitter, measured.shifts, strict=True)]
+        data = _moved_by(data, tracks, measured.lag * ("lag" in corrected), offsets)
+        data = with_jitter_noted(data, jitter) if "jitter" in corrected else data
+    if set(corrected) & set(GAINS):
+        pairs = zip(measured.detector_gains, measured.scan_gains, strict=True)
+        data = divided(
+            data, [d ** ("detector_gains" in corrected) * s ** ("scan_gains" in corrected) for d, s in pairs]
+        )
+    return _with_facts(data, facts, corrected)
+
+
+def _tracks_or_none(data: Timelines, needed: bool) -> list[Track] | None:
+    tracks = sky_tracks(data) if grid_of(data).wcs is not None else [None]
+    if not any(track is None for track in tracks):
+        return [track for track in tracks if track is not None]
+    reason = "The pointing can be fitted only where each scan has sky positions, and its detectors move together."
+    if needed:
+        raise UndriftError(reason)
+    note(reason)
+    return None
+
+
+def _moved_by(data: Timelines, tracks: Sequence[Track], lag: float, offsets: Sequence[np.ndarray]) -> Timelines:
+    if data.grid is not None and data.grid.wcs is not None:
+        centre = grid_axes(data.grid)[0]
+    else:
+        centre = np.nansum(np.hstack([track.points for track in tracks]), axis=1)
+    compass = Compass.at(centre)
+    return moved(data, [track.back_by(lag) + compass.vectors(own) for track, own in zip(tracks, offsets, strict=True)])
+
+
+def _report(measured: Measured, corrected: Collection[str], timed: bool) -> dict[str, Any]:
+    """Note each effect with its size, and return the values for the metadata."""
+    facts: dict[str, Any] = {}
+    sizes = {}
+    if "lag" in measured.found:
+        facts |= {"lag": measured.lag, "lag_error": measured.lag_error}
+        lag = f"{1000 * measured.lag:.1f} ms" if timed else f"{measured.lag:.2f} samples"
+        sizes["lag"] = f"the signal lags the pointing by {lag}"
+    if "shifts" in measured.found:
+        facts["shifts"] = measured.shifts.tolist()
+        apart = np.linalg.norm(measured.shifts[:, np.newaxis] - measured.shifts, axis=2).max()
+        sizes["shifts"] = f"the scans lie up to {apart:.2f} arcsec apart"
+    if "jitter" in measured.found:
+        rms = float(np.sqrt(np.mean(np.vstack(measured.jitter) ** 2)))
+        facts |= {"jitter_rms": rms, "jitter_time": measured.jitter_time}
+        sizes["jitter"] = f"the pointing jitters by {rms:.2f} arcsec on each axis"
+    if "detector_gains" in measured.found:
+        scatter = float(np.concatenate(measured.detector_gains).std())
+        facts |= {"gain_scatter": scatter, "gain_error": measured.gain_error}
+        sizes["detector_gains"] = f"the detectors' gains scatter by {scatter:.2%}"
+    if "scan_gains" in measured.found:
+        facts["scan_gains"] = measured.scan_gains.tolist()
+        sizes["scan_gains"] = (
+            f"the scans' gains run from {min(facts['scan_gains']):.3f} to {max(facts['scan_gains']):.3f}"
+        )
+
+    left = [name for name in sizes if name not in corrected]
+    for lead, names in (("Corrected", corrected), ("Seen, but not asked for, and so left as it is", left)):
+        if names:
+            note(f"{lead}: {'; '.join(sizes[name] for name in names)}.")
+    if not sizes:
+        note("The sky shows no error of pointing or gain, so nothing was changed.")
+    if not measured.converged:
+        warn(
+            f"Self-calibration had not settled after {measured.rounds} rounds, so errors of pointing or gain may be "
+            "left. Run it a second time; if the errors exceed the beam, give rough values to calibrate_pointing first."
+        )
+    note(rounds=measured.rounds, fitted_samples=measured.samples)
+    return facts | {"pointing_error": measured.pointing_error}
+
+
+def _with_facts(data: Timelines, facts: dict[str, Any], corrected: Collection[str]) -> Timelines:
+    earlier = data.meta.get("self_calibration", {})
+    names = list(dict.fromkeys([*earlier.get("corrected", ()), *corrected]))
+    return data.replace(meta=data.meta | {"self_calibration": earlier | facts | {"corrected": names}})
+
+
+def _with_known_pointing(
+    data: Timelines, lag: float, shifts: Sequence[tuple[float, float]], jitter: tuple[str, str] | None
+) -> Timelines:
+    if len(shifts) not in (1, len(data.scans)):
+        raise UndriftError(f"shifts has {len(shifts)} pairs for {counted(len(data.scans), 'scan')}. Give one for each.")
+    if lag and not all(scan.timed for scan in data.scans):
+        raise UndriftError("A lag in seconds needs the samples' times, and these timelines have none.")
+    tracks = [track for track in sky_tracks(data) if track is not None]
+    if len(tracks) < len(data.scans):
+        raise UndriftError("Known pointing needs sky positions in each scan, and detectors that move together.")
+    offsets = []
+    for scan, shift in zip(data.scans, np.broadcast_to(shifts, (len(data.scans), 2)), strict=True):
+        series = np.zeros((scan.shape[1], 2))
+        if jitter is not None:
+            series = np.column_stack([_named(scan.waveforms, name, "waveform") for name in jitter])
+            if not np.isfinite(series).all():
+                raise UndriftError(f"The waveforms {' and '.join(jitter)} must have a finite offset for each sample.")
+        offsets.append(series + shift)
+    return _moved_by(data, tracks, lag, offsets)
+
+
+def _with_known_gains(data: Timelines, detectors: list[float] | str | None, scans: Sequence[float]) -> Timelines:
+    if len(scans) != len(data.scans) or not all(0 < gain < np.inf for gain in scans):
+        raise UndriftError(f"scans needs a positive gain for each of {counted(len(data.scans), 'scan')}, not {scans}.")
+    flats = [_flat_field(scan, detectors) for scan in data.scans]
+    dead = [~np.isfinite(flat) | (flat == 0) for flat in flats]
+    if count := sum(map(np.count_nonzero, dead)):
+        note(f"{counted(count, 'timeline')} with a gain of 0 or NaN flagged as dead.")
+        data = data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
+    return divided(
+        data, [np.where(lost, 1.0, flat * gain) for lost, flat, gain in zip(dead, flats, scans, strict=True)]
+    )
+
+
+def _flat_field(scan: Scan, detectors: list[float] | str | None) -> np.ndarray:
+    if detectors is None:
+        return np.ones(scan.shape[0])
+    flat = np.asarray(_named(scan.detectors, detectors, "detector column") if isinstance(detectors, str) else detectors)
+    if flat.shape != scan.shape[:1] or flat.dtype.kind not in "fiu":
+        raise UndriftError(f"The flat field must have a number for each of {counted(scan.shape[0], 'detector')}.")
+    return flat.astype(np.float64)
+
+
+def _named(columns: dict[str, np.ndarray], name: str, what: str) -> np.ndarray:
+    if name not in columns:
+        raise UndriftError(f"There is no {what} '{name}'. {suggest(name, columns)}")
+    return columns[name]
