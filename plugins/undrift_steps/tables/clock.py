@@ -163,7 +163,7 @@ def _counted(table: Table, numbers: np.ndarray, unit: str) -> Clock:
     if unit.lower() in _COUNTS:
         factor, zero = _COUNTS[unit.lower()]
         return Clock(numbers * factor, zero)
-    parsed = parse_unit(_SPELLINGS.get(unit.lower(), unit) or "s")
+    parsed = parse_unit(_SPELLINGS.get(unit.lower(), unit.lower() if unit.isupper() else unit) or "s")
     if not parsed.is_equivalent("s"):
         raise NoTimes(f"{table.path}: the unit '{unit}' cannot be converted to s. Give read_table time_unit.")
     return Clock(numbers * float(parsed.to("s")), _reference_day(table, numbers, parsed == "d"))

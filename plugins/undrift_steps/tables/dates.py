@@ -57,8 +57,8 @@ def midnights(table: Table, column: Column, dates: np.ndarray, order: str | None
         day_and_month = "%d %m" if _day_is_first(table, row, dates[row], year_last, order) else "%m %d"
         forms += [f"{day_and_month} %Y", f"{day_and_month} %y"]
     unix = np.full(len(distinct), np.nan)
-    for number, text in enumerate(texts):
-        if text:
+    for number in np.argsort(first_rows):
+        if text := texts[number]:
             if (day := _parsed(text, forms)) is None:
                 raise _unreadable(table, column, int(first_rows[number]), distinct[number])
             unix[number] = (day - datetime(1970, 1, 1)).total_seconds()

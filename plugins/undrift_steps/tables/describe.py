@@ -11,42 +11,42 @@ from undrift_steps.tables.contents import Column, NoSuchTable, Table
 from undrift_steps.tables.discos import channel_names, is_discos
 from undrift_steps.tables.formats import open_tables
 from undrift_steps.tables.request import Request
-from undrift_steps.tables.roles import need_signal, position_columns, rank_header, time_column
+from undrift_steps.tables.roles import need_signal, position_columns, rank_header
 
 _MOST_COLUMNS = 40
-_MOST_FILES = 50  # that are looked into, before the inputs are taken to hold no table
+_MOST_LAYOUTS = 4
+_MOST_FILES = 50  # the rest are taken to be like these
 
 
 def describe(paths: Sequence[Path]) -> str | None:
-    """The columns of the first table with a signal or a position, and the command that maps the tables."""
+    """The columns of each kind of table, and the command that maps them; None if there are no tables of samples."""
     files, request = files_in(paths), Request()
-    best: tuple[int, list[str], list[str]] | None = None
+    layouts: dict[tuple[str, ...], Table] = {}
     for path in files[:_MOST_FILES]:
         try:
             with open_tables(path, partial(rank_header, request=request), None, path in paths) as tables:
-                if tables and "hcss____" in tables[0].header:
-                    return None  # Herschel's products have readers of their own
                 if is_discos(tables, request):
-                    best = (0, _discos_lines(tables), [])
-                    break
-                for table in tables:
-                    complete, useful = rank_header(table.columns, request)
-                    if (useful or path in paths) and (best is None or useful > best[0]):
-                        best = (useful, _table_lines(table), _settings(table, request))
-                if tables and complete:
-                    break
+                    return _text(paths, files, _discos_lines(tables), [])
         except NoSuchTable:
             continue
-    if best is None:
+        for table in tables:
+            from_herschel = "hcss____" in table.header  # its products have readers of their own
+            if not from_herschel and (path in paths or rank_header(table.columns, request)[1]):
+                layouts.setdefault(tuple(column.heading for column in table.columns), table)
+        if any(rank_header(table.columns, request)[0] for table in tables):
+            break
+    if not layouts:
         return None
+    found = sorted(layouts.values(), key=lambda table: rank_header(table.columns, request), reverse=True)
+    return _text(paths, files, [_table_line(table) for table in found[:_MOST_LAYOUTS]], _lacking(found, request))
+
+
+def _text(paths: Sequence[Path], files: Sequence[Path], lines: list[str], lacking: list[str]) -> str:
     folders = len({path.parent for path in files})
-    command = ["undrift", "run", "single_dish", *map(str, paths), *best[2], "-o", "out"]
+    settings = [word for role in lacking for word in ("--set", f"read_table.{role}=COLUMN")]
+    command = shlex.join(["undrift", "run", "single_dish", *map(str, paths), *settings, "-o", "out"])
     return "\n".join(
-        [
-            f"{counted(len(files), 'file')} in {counted(folders, 'folder')}.",
-            *best[1],
-            f"To map it: {shlex.join(command)}",
-        ]
+        [f"{counted(len(files), 'file')} in {counted(folders, 'folder')}.", *lines, f"To map it: {command}"]
     )
 
 
@@ -60,29 +60,30 @@ def _discos_lines(tables: list[Table]) -> list[str]:
     ]
 
 
-def _table_lines(table: Table) -> list[str]:
+def _table_line(table: Table) -> str:
     headings = [_with_unit(column) for column in table.columns[:_MOST_COLUMNS] if column.heading]
     more = f" and {len(table.columns) - _MOST_COLUMNS} more" if len(table.columns) > _MOST_COLUMNS else ""
+    name = f" '{table.name}'" if table.name else ""
     rows = f" of {counted(table.header['naxis2'], 'row')}" if isinstance(table.header.get("naxis2"), int) else ""
-    time = time_column(table, None)
-    return [
-        f"{table.path.name} is a table{rows}, with {f'its times in {time.heading}' if time else 'no times'}.",
-        f"Columns: {', '.join(headings)}{more}.",
-    ]
+    return f"{table.path} has a table{name}{rows}. Columns: {', '.join(headings)}{more}."
 
 
 def _with_unit(column: Column) -> str:
-    shown = not column.unit or column.unit in column.heading.removeprefix(column.heading[: len(column.name)])
-    return column.heading if shown else f"{column.heading} [{column.unit}]"
+    in_heading = column.unit in column.heading[len(column.name) :]
+    return column.heading if in_heading else f"{column.heading} [{column.unit}]"
 
 
-def _settings(table: Table, request: Request) -> list[str]:
-    """A setting to fill in for each column that its name does not give away."""
-    lacking = [
-        role for role, found in zip(("ra", "dec"), position_columns(table.columns, request), strict=True) if not found
-    ]
+def _lacking(tables: list[Table], request: Request) -> list[str]:
+    """The parameters that must be set, since no column's name gives them away."""
+    lacking = [] if any(_has_signal(table, request) for table in tables) else ["signal"]
+    if not any(all(position_columns(table.columns, request)) for table in tables):
+        lacking += ["ra", "dec"]
+    return lacking
+
+
+def _has_signal(table: Table, request: Request) -> bool:
     try:
         need_signal(table, request)
     except UndriftError:
-        lacking.insert(0, "signal")
-    return [word for role in lacking for word in ("--set", f"read_table.{role}=COLUMN")]
+        return False
+    return True

@@ -1,5 +1,6 @@
 """Open a file, compressed or not, as the tables that it holds."""
 
+import re
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,13 +14,14 @@ from undrift.sdk import decode_text, size_text
 from undrift_steps.tables.astropy_tables import read_hdf5, read_marked_text
 from undrift_steps.tables.contents import Column, NoSuchTable, Table, Values
 from undrift_steps.tables.text_table import MAX_BYTES, Rank, read_text_table
-from undrift_steps.toolkit import FitsFile, columns_of, decompressed, is_fits, metadata, text_of
+from undrift_steps.toolkit import FitsFile, columns_of, decompressed, is_fits, text_of
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".ecsv", ".tbl", ".ipac", ".vot", ".votable")
 """A file of such a name that holds no table is an error, even if it only lies in a folder among the inputs."""
 _OTHER_SUFFIXES = (".txt", ".dat", ".log", ".tab", ".asc", ".ascii", ".mrt", ".xml", ".h5", ".hdf5", ".hdf", "")
 _FITS_SUFFIXES = (".fits", ".fit", ".fts")
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_LAYOUT_KEYWORD = re.compile(r"T(TYPE|FORM|UNIT)\d+|XTENSION|BITPIX|NAXIS1?|[PG]COUNT|TFIELDS|COMMENT|HISTORY")
 _HDF5_START = b"\x89HDF"
 _TEXT_COPIES = 15  # bytes of memory for each byte of a text table, as its lines and cells
 
@@ -42,7 +44,8 @@ def open_tables(path: Path, rank: Rank, decimal: str | None, any_name: bool = Tr
                 unpacked = _unpack(path, Path(folder, path.stem))
         if is_fits(unpacked):
             file = stack.enter_context(FitsFile(unpacked))
-            yield [_fits_table(path, file, number) for number, hdu in enumerate(file.hdus) if not hdu.is_image]
+            primary = _keywords(file.hdus[0].header)
+            yield [_fits_table(path, file, number, primary) for number, hdu in enumerate(file.hdus) if not hdu.is_image]
         else:
             yield _other_tables(path, unpacked, rank, decimal)
 
@@ -72,7 +75,7 @@ def _other_tables(path: Path, unpacked: Path, rank: Rank, decimal: str | None) -
     return read_marked_text(path, text) or [read_text_table(path, text, rank, decimal)]
 
 
-def _fits_table(path: Path, file: FitsFile, number: int) -> Table:
+def _fits_table(path: Path, file: FitsFile, number: int, primary: dict[str, Any]) -> Table:
     hdu = file.hdus[number]
     described = columns_of(hdu)
 
@@ -81,11 +84,15 @@ def _fits_table(path: Path, file: FitsFile, number: int) -> Table:
             yield {column: _with_nulls(piece[described[column.index][0].lower()], hdu, column) for column in wanted}
 
     columns = [Column.headed(index, name, unit) for index, (name, unit) in enumerate(described)]
-    header = metadata(file.hdus[0].header) | metadata(hdu.header)
-    for cards in (file.hdus[0].header, hdu.header):
-        if "SITELONG" in cards and "west" in cards.comments["SITELONG"].lower():  # as in Green Bank's antenna files
-            header["sitelong"] = -float(cards["SITELONG"])
-    return Table(path, columns, pieces, text_of(hdu.name), number, header)
+    return Table(path, columns, pieces, text_of(hdu.name), number, primary | _keywords(hdu.header))
+
+
+def _keywords(header: Any) -> dict[str, Any]:
+    """The values by lower-case name, without those that lay out the columns: astropy is slow to parse each."""
+    values = {key.lower(): header[key] for key in header if key and not _LAYOUT_KEYWORD.fullmatch(key)}
+    if isinstance(values.get("sitelong"), float) and "west" in header.comments["SITELONG"].lower():
+        values["sitelong"] *= -1  # as in Green Bank's antenna files
+    return values
 
 
 def _with_nulls(values: np.ndarray, hdu: Any, column: Column) -> np.ndarray:

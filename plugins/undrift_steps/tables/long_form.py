@@ -35,7 +35,9 @@ def split_by_scan(table: Table, samples: Samples) -> Iterator[tuple[Any, Samples
         yield None, samples
         return
     if blank := np.count_nonzero(labels == "" if is_text(labels) else np.isnan(labels)):
-        raise UndriftError(f"{table.path}: the column 'scan' is empty in {blank} rows. Give each its scan.")
+        raise UndriftError(
+            f"{table.path}: the column 'scan' is empty in {blank} rows. Give each its scan, or scan: false."
+        )
     for label in labels[np.sort(np.unique(labels, return_index=True)[1])]:
         yield label.item(), samples.take(labels == label)
 
@@ -131,6 +133,8 @@ def _columns(keys: dict[str, np.ndarray], signals: list[str]) -> dict[str, list[
         " ".join(f"{name} {value}" for name, value in zip(columns, row, strict=True))
         for row in zip(*columns.values(), strict=True)
     ]
-    if len(signals) > 1:
+    if len(names) == len(signals):
+        names = signals
+    elif len(signals) > 1:
         names = [f"{name} {signals[number % len(signals)]}" for number, name in enumerate(names)]
     return columns | {"name": names}

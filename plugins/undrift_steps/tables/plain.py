@@ -75,7 +75,7 @@ def _piece(
 
     names = _names(roles, request)
     if len(names) != len(signal):
-        _warn_of_vectors(table, samples, request)
+        _check_vectors(table, roles, samples, request)
         names = [f"{names[0]}[{number}]" for number in range(len(signal))]
     unit = parse_unit(request.unit) or one_unit(table.path, [column.unit for column in roles.signal])
     samples = replace(samples, detectors={"name": names}, unit=unit, meta=_meta(table))
@@ -95,9 +95,15 @@ def _signal(table: Table, roles: Roles, values: Values, request: Request) -> np.
     return stacked(table, roles.signal, values)
 
 
-def _warn_of_vectors(table: Table, samples: Samples, request: Request) -> None:
+def _check_vectors(table: Table, roles: Roles, samples: Samples, request: Request) -> None:
+    """A vector column gives a detector for each value, which is wrong if it is a spectrum."""
     count = len(samples.arrays["signal"])
-    if len(samples.arrays["ra"]) == 1 and (count >= _SPECTRUM_WIDTH or request.signal is None):
+    if request.signal is None and roles.signal[0].name not in ("signal", "ch0"):
+        raise UndriftError(
+            f"{table.path}: the column '{roles.signal[0].heading}' has {count} values in a row. If they are a "
+            f"spectrum, give read_table channels: [0, {count - 1}]. If they are detectors, name the column as signal."
+        )
+    if len(samples.arrays["ra"]) == 1 and count >= _SPECTRUM_WIDTH:
         request.warn_once(
             "vectors",
             f"The signal of {table.path} has {count} values in a row, taken as detectors at one position. "

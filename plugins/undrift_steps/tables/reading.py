@@ -20,18 +20,24 @@ from undrift_steps.tables.pointing_tables import PointingTables, is_pointing
 from undrift_steps.tables.request import Request
 from undrift_steps.tables.roles import need_signal, position_columns, rank_header, signal_columns
 from undrift_steps.tables.samples import Samples
-from undrift_steps.tables.scans import Stretch, join, keep, split_rasters
+from undrift_steps.tables.scans import Stretch, join, keep, split_detectors, split_rasters
 from undrift_steps.tables.sdfits import is_sdfits
 from undrift_steps.tables.unitless import Unitless
 from undrift_steps.toolkit import Spool, check_whole, distinct_files
 
 _ROW_BYTES = 48  # a row's time and leg, which cannot be streamed, and their copies while they are joined
 _LEG_FINDING_BYTES = 200  # for each row of the longest file
+_MOST_NAMED = 10
 _SUMMARY = re.compile(r"sum(mary|_.*)\.fits", re.IGNORECASE)  # DISCOS puts a bare header beside the legs
+_Kept = dict[Path, list[tuple[Any, Stretch]]]  # the stretches of each file, with the labels of their scans
 
 
 class _NoTables(NoSuchTable):
     """A file such as a map, which may well lie among tables."""
+
+
+class _NoSignal(NoSuchTable):
+    """The file has a table of times, in which no column is known to be the signal."""
 
 
 class _OnlyPointing(UndriftError):
@@ -48,31 +54,37 @@ def read_files(paths: Sequence[Path], request: Request) -> Timelines:
     _account_for(passed, list(kept), paths, pointing)
     kept = _without_copies({path: kept[path] for path in found if path in kept}) if len(kept) > 1 else kept
 
-    groups: dict[tuple[Any, Any], list[Stretch]] = defaultdict(list)
-    for path in (path for path in files if path in kept):
-        for label, stretch in kept[path]:
-            groups[None if request.scan and label is not None else path.parent, label].append(stretch)
-    folders = list(dict.fromkeys([None, *(path.parent for path in found)]))
-    meta = observation_meta([stretch for group in groups.values() for stretch in group])
-    scans = []
-    for folder, label in sorted(groups, key=lambda key: folders.index(key[0])):
-        parts = (
-            split_rasters(groups[folder, label]) if label is None and request.leg is None else [groups[folder, label]]
-        )
-        for part in parts:
-            name = part[0].path.stem if len(parts) > 1 else folder.name if label is None else str(label)
-            scans.append(join(part, name, request))
+    meta = observation_meta([stretch for parts in kept.values() for _, stretch in parts])
+    in_name_order = {path: kept[path] for path in files if path in kept}
+    scans = [join(stretches, name, request) for name, stretches in _scans(in_name_order, found, request)]
     legs = sum(int(scan.leg.max()) for scan in scans)
     note(f"Read {counted(len(kept), 'table')} as {counted(len(scans), 'scan')} of {counted(legs, 'leg')} in all.")
     unitless.warn()
     return Timelines(scans, meta=meta)
 
 
+def _scans(kept: _Kept, found: Sequence[Path], request: Request) -> Iterator[tuple[str, list[Stretch]]]:
+    """The name and stretches of each scan. A scan's label reaches across folders only if the user named its column."""
+    groups: dict[tuple[Path | None, Any], list[Stretch]] = defaultdict(list)
+    for path, parts in kept.items():
+        for label, stretch in parts:
+            across_folders = request.scan and label is not None
+            groups[None if across_folders else path.parent, label].append(stretch)
+    folders = list(dict.fromkeys([None, *(path.parent for path in found)]))
+    for folder, label in sorted(groups, key=lambda key: folders.index(key[0])):
+        scans = split_detectors(groups[folder, label])
+        if label is None and request.leg is None:
+            scans = [raster for scan in scans for raster in split_rasters(scan)]
+        for stretches in scans:
+            path = stretches[0].path
+            yield (str(label) if label is not None else path.stem if len(scans) > 1 else path.parent.name), stretches
+
+
 def _read_all(
     files: Sequence[Path], named: Sequence[Path], request: Request, pointing: PointingTables, unitless: Unitless
-) -> tuple[dict[Path, list[tuple[Any, Stretch]]], dict[Path, UndriftError]]:
+) -> tuple[_Kept, dict[Path, UndriftError]]:
     """The stretches of each file with the labels of their scans, and the reason for each file that gave none."""
-    kept: dict[Path, list[tuple[Any, Stretch]]] = defaultdict(list)
+    kept: _Kept = defaultdict(list)
     passed: dict[Path, UndriftError] = {}
     rows: dict[Path, int] = defaultdict(int)
     spool, row_bytes = Spool(), _ROW_BYTES + 16 * len(request.waveforms or [])
@@ -136,7 +148,7 @@ def _refuse(path: Path, tables: list[Table], chosen: list[Table], request: Reque
         message = f"{error} Name it with read_table's signal." if request.signal is None else str(error)
         if is_pointing(best, request):
             raise _OnlyPointing(message) from None
-        raise NoSuchTable(message) from None
+        raise (_NoSignal if rank_header(best.columns, request)[1] else NoSuchTable)(message) from None
     raise AssertionError("a table with a signal was refused")
 
 
@@ -145,11 +157,12 @@ def _account_for(
 ) -> None:
     """Refuse, warn of or note each file that gave no samples, by how likely it was meant to."""
     if not read:
-        errors = sorted(passed.values(), key=lambda error: not isinstance(error, _OnlyPointing))
+        errors = sorted(passed.values(), key=lambda error: {_NoSignal: 0, _OnlyPointing: 1}.get(type(error), 2))
         for path in passed:
             check_whole(path)
         raise UndriftError(str(errors[0]) if errors else f"There are no tables in {', '.join(map(str, named))}.")
-    suffixes, others = {suffix_of(path) for path in read}, []
+    suffixes = {suffix_of(path) for path in read}
+    doubtful, others = [], []
     for path, error in passed.items():
         if isinstance(error, _OnlyPointing) and pointing.were_needed:
             continue
@@ -162,14 +175,17 @@ def _account_for(
         if path in named or (like_the_rest and surely_a_table):
             raise UndriftError(str(error))
         if like_the_rest or suffix_of(path) in TABLE_SUFFIXES:
-            warn(f"Passed over a file that is named like a table: {error}")
+            doubtful.append(path)
         else:
             others.append(path)
+    if doubtful:
+        names = ", ".join(path.name for path in doubtful[:_MOST_NAMED])
+        warn(f"Passed over {counted(len(doubtful), 'file')} named like the tables ({names}). {passed[doubtful[0]]}")
     if others:
         note(f"Passed over {counted(len(others), 'other file')}, such as {others[0].name}.")
 
 
-def _without_copies(kept: dict[Path, list[tuple[Any, Stretch]]]) -> dict[Path, list[tuple[Any, Stretch]]]:
+def _without_copies(kept: _Kept) -> _Kept:
     """The files less their copies, byte for byte or in another format."""
     originals: dict[bytes, Path] = {}
     copies = []

@@ -63,7 +63,9 @@ def samples_of(table: Table, roles: Roles, values: Values, signal: np.ndarray, r
     samples = Samples(
         {"signal": _without_nulls(table, signal, request)},
         clock_of(table, roles, values, request),
-        labels={role: _label(values[column]) for role, column in labels.items() if column},
+        labels={
+            role: _label(values[column]) for role, column in labels.items() if column and _is_filled(values[column])
+        },
         keys={column.name: _label(values[column]) for column in roles.detector},
         waveforms={
             name: table.numbers(values, column).astype(float)
@@ -162,6 +164,10 @@ def truths(table: Table, column: Column, values: Values) -> np.ndarray:
                 "To pass over a column of flags, give flag: false."
             )
     return np.array([[meanings[word.lower()] for word in words.tolist()]])[:, places]
+
+
+def _is_filled(values: np.ndarray) -> bool:
+    return bool((as_text(values) != "").any() if is_text(values) else np.isfinite(values).any())
 
 
 def _label(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Join the samples of many tables into scans, in order of time."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
@@ -49,6 +50,14 @@ def _digest(samples: Samples) -> bytes | None:
     for array in [*arrays, samples.clock.seconds] if samples.clock else arrays:
         digest.update(np.ascontiguousarray(array, float).data)
     return digest.digest()
+
+
+def split_detectors(stretches: list[Stretch]) -> list[list[Stretch]]:
+    """The stretches by the feeds or other detectors that their files name, since a scan has one set of detectors."""
+    groups: dict[str, list[Stretch]] = defaultdict(list)
+    for stretch in stretches:
+        groups[repr({key: row for key, row in stretch.small.detectors.items() if key != "name"})].append(stretch)
+    return list(groups.values())
 
 
 def split_rasters(stretches: list[Stretch]) -> list[list[Stretch]]:
@@ -152,12 +161,12 @@ def _in_order(files: list[list[Stretch]]) -> list[list[Stretch]]:
 def _check_alike(stretches: Sequence[Stretch]) -> None:
     def layout(stretch: Stretch) -> tuple[Any, ...]:
         small = stretch.small
-        return small.clock is None, sorted(small.labels), [name.lower() for name in small.detectors["name"]]
+        return small.clock is None, sorted(small.labels), len(small.detectors["name"])
 
     for other in stretches:
         if layout(other) != layout(stretches[0]):
             raise UndriftError(
-                f"{other.path} and {stretches[0].path} are of one scan, but differ in their columns or detectors. "
+                f"{other.path} and {stretches[0].path} are of one scan, but differ in their columns. "
                 "Put them in folders of their own."
             )
 

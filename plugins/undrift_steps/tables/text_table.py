@@ -20,7 +20,7 @@ _HEADER_WITHIN = 1000  # lines
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"\s*(#(?!N/A|NUM!|DIV/0!|VALUE!)|%|!|//)+\s*")
 _END_COMMENT = re.compile(r"\s+#")
-_RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
+_RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*|\s*```\w*\s*")
 _KEYWORD = re.compile(r"([A-Za-z][\w-]*)\s*[=:]\s*['\"]?([^'\",;/]*)")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _SPACED_HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])+|\S+')
@@ -127,7 +127,8 @@ def _units_row(lines: list[str], start: int, delimiter: str, width: int) -> tupl
         units = ["" if cell.lower() in MISSING else cell for cell in cells] + [""] * (width - len(cells))
         written = [unit for unit in units if unit]
         fits = len(cells) == width or (delimiter != " " and not any(units[width:]) and len(cells) > 1)
-        if fits and written and not any(map(is_number, written)) and 2 * sum(map(_is_unit, written)) >= len(written):
+        mostly_units = 2 * sum(map(_is_unit, written)) >= len(written) and not any(map(is_number, written))
+        if fits and mostly_units and (written or "-" in cells):
             return units[:width], number + 1
         if _has_cells(line):
             break

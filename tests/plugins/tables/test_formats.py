@@ -36,6 +36,8 @@ FORMATS = {
     [
         ("time,ra,dec,signal\ns,deg,deg,K\n" + ROWS, "K"),
         ("time,ra,dec,signal\n[s],[deg],,(K)\n" + ROWS, "K"),
+        ("TIME [S],RA [DEG],DEC [DEG],SIGNAL [K],SCAN\n" + ROWS.replace("\n", ",\n"), "K"),
+        ("```csv\ntime,ra,dec,signal\n-,-,-,-\n" + ROWS + "```\n", None),
         ("# time ra dec signal\n# s deg deg K\n" + SPACED, "K"),
         ("time ra dec signal\n# first leg of four\n---- -- --- ------\n" + SPACED, None),
         ("time [s]  ra [deg]  dec [deg]  signal [K]\n" + SPACED, "K"),

@@ -51,6 +51,15 @@ def test_numbered_signals_have_their_own_positions():
     np.testing.assert_array_equal(read("a.csv").scans[0].dec, [dec, dec + 1])
 
 
+def test_a_vector_is_detectors_or_a_spectrum_as_the_user_says():
+    vectors = COLUMNS["signal"][:, None] + np.arange(100)
+    Table({"ra": COLUMNS["ra"], "dec": COLUMNS["dec"], "counts": vectors}).write("a.fits")
+    with pytest.raises(UndriftError, match="100 values in a row"):
+        read("a.fits")
+    np.testing.assert_array_equal(read("a.fits", signal="counts", warns="spectrum").scans[0].signal, vectors.T)
+    np.testing.assert_allclose(read("a.fits", channels=(10, 20)).scans[0].signal[0], COLUMNS["signal"] + 15)
+
+
 def track(time):
     return {"ra": (time - 30) / 600 % 360, "dec": 9 + time / 900}  # across RA 0
 
@@ -126,6 +135,12 @@ def test_a_row_for_each_feed_becomes_detectors(form):
     np.testing.assert_array_equal(scan.signal, expected)
     np.testing.assert_array_equal(scan.leg, LEGS)
     assert (scan.detectors["feed"].tolist(), scan.dec[2, 0]) == ([0, 1, 2], COLUMNS["dec"][0] + 2)
+
+
+def test_a_file_for_each_feed_gives_a_scan_for_each():
+    for rows in by_feed().group_by("feed").groups:
+        rows.write(f"feed{rows['feed'][0]}.csv")
+    assert [scan.detectors["feed"].tolist() for scan in read(".").scans] == [[0], [1], [2]]
 
 
 def sdfits(bands=1):
