@@ -64,7 +64,7 @@ def timeline_charts(samples: Sequence[SampleTimeline], unit: str) -> list[Pictur
     pictures = []
     for sample in samples:
         axes, good = _panel("time (s)", unit), sample.good
-        axes.plot(sample.time[good], sample.without_sky[good], ".", ms=2, color="0.55")
+        axes.plot(sample.time[good], sample.without_sky[good], ".", ms=2 if len(good) > 300 else 4, color="0.55")
         breaks = np.flatnonzero(np.diff(sample.stretch)) + 1
         axes.plot(np.insert(sample.time, breaks, np.nan), np.insert(sample.drift, breaks, np.nan), color="C3", lw=1.3)
         axes.plot(sample.time[~good], sample.without_sky[~good], "x", ms=3, color="C0", scaley=False)
@@ -127,10 +127,11 @@ def noise_charts(data: Timelines) -> list[Picture]:
         for line in scan.meta.get("noise_lines") or ():
             axes.axvline(line["frequency"], color="0.4", ls=":", lw=1)
     caption = (
-        "Dots: data minus sky, averaged over the detectors. Lines: the model of a usual detector. It stands above the "
-        "dots where the drift fits or the map have taken slow noise out of them, and below where a few detectors or "
-        "offsets between legs add more."
+        "Dots: data minus sky, averaged over the detectors, at the frequencies that the drift fits have left. Curves: "
+        "the model of the median detector."
     )
+    if any(scan.meta.get("noise_lines") for scan in scans.values()):
+        caption += " Dotted: narrow lines, which get little weight."
     return [_picture(axes, "Each detector's own noise", caption, "upper right"), *_shared_chart(scans)]
 
 

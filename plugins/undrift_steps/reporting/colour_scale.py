@@ -1,11 +1,13 @@
 """Scales from a map's values to colours, with labels that are easy to read."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
+from matplotlib.ticker import MaxNLocator
 
 from undrift_steps.reporting.pictures import ColourBar
 
@@ -37,18 +39,25 @@ class ColourScale:
 
     def bar(self, unit: str) -> ColourBar:
         """A colour bar whose labels are round numbers."""
-        ends = self._stretched(np.array([self.low, self.high]))
-        values = self._restored(ends[0] + np.array(_TICKS) * np.ptp(ends))
         ticks: list[tuple[float, str]] = []
-        for value, spacing in zip(values, np.gradient(values), strict=True):
-            if not spacing > 0:
-                continue
-            digits = -int(np.floor(np.log10(spacing / 2)))
-            value = round(float(value), digits) + 0.0  # no minus zero
+        for value, digits in self._round_values():
             share = float(self._share(value))
             if -0.005 <= share <= 1.005 and (not ticks or share - ticks[-1][0] / 100 >= _CLOSEST_TICKS):
                 ticks.append((round(100 * share, 1), _label(value, digits)))
         return ColourBar([to_hex(colour) for colour in colormaps[self.palette](np.linspace(0, 1, 17))], ticks, unit)
+
+    def _round_values(self) -> Iterator[tuple[float, int]]:
+        """Values spread along the bar, each with as few decimals as tell it from its neighbours."""
+        if np.isinf(self.width):
+            values = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
+            precision = 1.001 * np.gradient(values)
+        else:
+            ends = self._stretched(np.array([self.low, self.high]))
+            values = self.centre + self.width * np.sinh(ends[0] + np.array(_TICKS) * np.ptp(ends))
+            precision = np.gradient(values) / 2
+        for value, step in zip(values[precision > 0], precision[precision > 0], strict=True):
+            digits = -int(np.floor(np.log10(step)))
+            yield round(float(value), digits), digits
 
     def _share(self, values: Any) -> Any:
         low, high = self._stretched(self.low), self._stretched(self.high)
@@ -56,9 +65,6 @@ class ColourScale:
 
     def _stretched(self, values: Any) -> Any:
         return values - self.centre if np.isinf(self.width) else np.arcsinh((values - self.centre) / self.width)
-
-    def _restored(self, stretched: Any) -> Any:
-        return self.centre + (stretched if np.isinf(self.width) else np.sinh(stretched) * self.width)
 
 
 def _label(value: float, digits: int) -> str:

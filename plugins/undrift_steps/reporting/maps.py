@@ -65,7 +65,7 @@ def map_pictures(sky: SkyMap, data: Timelines | None) -> dict[str, Picture]:
     if (first := _map_before(sky, data)) is not None:
         before = canvas.shrunk(first)
         before -= _percentiles(before - image, 50)
-        caption = "The plain average of the samples before the first drift fit, on the scale of the next picture."
+        caption = "The plain average before the first drift fit. It has the scale of the next picture, and may overflow it."
         pictures["before"] = _bare("Before", caption, before, hard, canvas.unit)
     caption = "The map, stretched down to its noise. Any stripes that are left show here."
     pictures["after"] = _bare("After" if first is not None else "The faint sky", caption, image, hard, canvas.unit)
@@ -74,7 +74,7 @@ def map_pictures(sky: SkyMap, data: Timelines | None) -> dict[str, Picture]:
         caption = "Before minus after. It should follow the scan. Broad sky can show too, where offsets had taken it."
         pictures["removed"] = _bare("Removed", caption, before - image, scale, canvas.unit)
     if np.shape(sky.layers.get("half_difference")) == sky.grid.shape:
-        caption = "Between two halves of the data. The sky cancels, so any pattern is noise that the map has too."
+        caption = "Between two halves of the data. The sky cancels, so any pattern is an error that the map has too."
         difference, scale = canvas.shrunk(sky.layers["half_difference"]), _DIFFERENCE_SIGMAS * noise
         pictures["half_difference"] = _bare(
             "Half-difference", caption, difference, ColourScale.about_zero(scale), canvas.unit

@@ -77,14 +77,14 @@ def _pictures(sky: SkyMap, data: Timelines | None, samples: Sequence[SampleTimel
     from undrift_steps.reporting import charts, maps  # matplotlib is slow to load, and only a report needs it
 
     fits = _named_fits(data)
-    last = list(fits.values())[-1:]  # a later fit settles what an earlier one left open
+    weak = [name for name, fit in fits.items() if fit.weak_maps is not None][-1:]
     with rc_context({key: value for key, value in rcParamsDefault.items() if not key.startswith("backend")}):
         return {
             "maps": maps.map_pictures(sky, data),
             "halves": charts.halves_chart(sky),
             "drift_charts": charts.timeline_charts(samples, unit_text(data and data.unit) or "signal")
             + charts.convergence_chart(fits),
-            "weak_modes": [picture for fit in last for picture in maps.weak_mode_pictures(fit)],
+            "weak_modes": {name: maps.weak_mode_pictures(fits[name]) for name in weak},
             "calibration_charts": charts.jitter_chart(data) + charts.gain_chart(data) if data else [],
             "noise_charts": charts.noise_charts(data) if data else [],
         }
