@@ -1,13 +1,21 @@
 """The HTML report."""
 
+import base64
+import io
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.image import imread
 
 from support.simulated import observe
-from undrift import UndriftWarning
-from undrift_steps import deglitch, estimate_noise, naive_map, report, sls_iterative
+from undrift import Check, Grid, SkyMap, UndriftWarning, give_verdict, step
+from undrift_steps import convert_map, deglitch, estimate_noise, naive_map, report, sls_iterative
+from undrift_steps.reporting.colour_scale import ColourScale
+from undrift_steps.reporting.timelines import sample_timelines
 
 MARKUP = '<script>alert("$x^$")</script> & {{ 7 * 7 }}'
 
@@ -43,3 +51,72 @@ def test_the_page_is_whole_and_self_contained_and_users_text_stays_text(here):
 def test_a_map_alone_gets_a_page(here):
     report(naive_map(observe(detectors=16, size=200, legs=4)), path="deep/page.html")
     assert "pixels of 6.4 arcsec" in Page("deep/page.html").text
+
+
+def picture(page, name):
+    address = next(attributes["src"] for tag, attributes in page.tags if attributes.get("alt") == name)
+    return imread(io.BytesIO(base64.b64decode(address.partition(",")[2])))[::-1, :, :3]
+
+
+def test_the_page_opens_with_the_verdict_the_target_and_the_inputs(here):
+    @step
+    def judge(sky: SkyMap, *, paths: list[str]) -> SkyMap:
+        give_verdict("Trust little.", [Check("stripes", False, "There are stripes.", "Add a scan.")])
+        found = {"lag": 0.05, "shifts": [[1, -2]], "gain_scatter": 0.03, "corrected": ["lag", "shifts"]}
+        return sky.replace(meta={"object": "M 51", "self_calibration": found}, layers={"half_difference": sky.error})
+
+    with pytest.warns(UndriftWarning):
+        report(judge(naive_map(observe(detectors=16, size=200, legs=4)), paths=["download.tar"]))
+    text = Page("report.html").text
+    opening = text.partition("The map in detail")[0]
+    for words in ("M 51", "failed 1 of 1 check: stripes", "Trust little.", "download.tar"):
+        assert words in opening
+    assert opening.count("There are stripes. Add a scan.") == 1
+    for words in ("Half-difference", "50.0 ms", "(+1.00, -2.00) arcsec", "3.00% (not corrected)"):
+        assert words in text
+
+
+def test_before_and_after_share_a_scale_in_any_unit_and_at_any_level(here):
+    data = sls_iterative(observe(detectors=64, size=300, legs=6))
+    sky = convert_map(naive_map(data).replace(image=data.drifts[0].map_before + 50.0), unit="Jy/pixel")
+    report(sky, data)
+    page = Page("report.html")
+    assert picture(page, "After").std() > 0.1
+    np.testing.assert_allclose(picture(page, "Before"), picture(page, "After"), atol=0.05)
+
+
+def test_stripes_at_the_noise_show_beside_a_bright_source(here):
+    image = np.random.default_rng(0).normal(size=(60, 80)) + np.arange(80) // 4 % 2
+    image[30, 40] = 1e6
+    report(SkyMap(image, np.ones(image.shape), np.ones(image.shape), Grid(image.shape)))
+    brightness = picture(Page("report.html"), "The faint sky").mean(axis=(0, 2)).reshape(-1, 2, 4)
+    assert brightness[:, 1].mean() - brightness[:, 0].mean() > 0.04
+
+
+def test_a_good_fit_runs_through_its_samples_a_few_legs_at_a_time():
+    with pytest.warns(UndriftWarning, match="weak"):
+        data = sls_iterative(observe(detectors=64, size=300, legs=10, sky="galaxy", sky_level=20), per="leg", order=2)
+    sky = naive_map(data)
+    samples = sample_timelines(sky.replace(image=sky.image + 1000), data)
+    assert [(sample.scan, sample.legs) for sample in samples] == [(scan, "legs 3 to 8 of 10") for scan in (0, 1)]
+    for sample in samples:
+        assert np.median(abs(sample.without_sky - sample.drift)) < 2 * data.drifts[0].noise
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0, 1e-20])
+@pytest.mark.filterwarnings("error")
+def test_a_map_with_nothing_to_show_gets_a_page(value, here):
+    image = np.full((1, 700), value)
+    report(SkyMap(image, image, np.zeros(image.shape, int), Grid(image.shape)))
+    assert "No verdict" in Page("report.html").text
+
+
+@given(st.floats(-1e3, 1e3), st.floats(0.1, 1e4), st.integers(-12, 12), st.booleans())
+def test_the_labels_of_a_colour_bar_stand_at_their_values(level, span, power, linear):
+    low, high, width = np.array([level, level + span, np.inf if linear else 0.05]) * 10.0**power
+    ticks = ColourScale(low, high, "inferno", low, width).bar("").ticks
+    values = np.array([float(label.replace("\N{MINUS SIGN}", "-").replace(",", "")) for _, label in ticks])
+    places = (values - low) / (high - low) if linear else np.arcsinh((values - low) / width) / np.arcsinh(span / 0.05)
+    assert len(ticks) >= 2
+    assert max(len(label) for _, label in ticks) <= 12
+    np.testing.assert_allclose([place / 100 for place, _ in ticks], places, atol=0.002)

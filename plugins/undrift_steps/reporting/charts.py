@@ -123,12 +123,12 @@ def noise_charts(data: Timelines) -> list[Picture]:
         white, knee, slope = (np.median(scan.detectors[f"noise_{name}"]) for name in ("white", "knee", "slope"))
         axes.plot(frequency, power / white**2, "o", ms=3, color=f"C{colour}", label=f"scan {number}")
         axes.set_ylim(min(0.5, axes.dataLim.ymin / 1.5), max(3, axes.dataLim.ymax * 2))
-        axes.plot(frequency, model_spectrum(frequency, np.ones(()), knee, slope), color=f"C{colour}", lw=1)
+        axes.plot(frequency, model_spectrum(frequency, 1.0, knee, slope), color=f"C{colour}", lw=1)
         for line in scan.meta.get("noise_lines") or ():
             axes.axvline(line["frequency"], color="0.4", ls=":", lw=1)
     caption = (
         "Dots: data minus sky, averaged over the detectors, at the frequencies that the drift fits have left. Curves: "
-        "the model of the median detector."
+        "the model of the median detector. Dots far above them show a few much noisier detectors, or sky left over."
     )
     if any(scan.meta.get("noise_lines") for scan in scans.values()):
         caption += " Dotted: narrow lines, which get little weight."
@@ -136,8 +136,8 @@ def noise_charts(data: Timelines) -> list[Picture]:
 
 
 def _has_spectrum(scan: Scan) -> bool:
-    spectrum = scan.meta.get("noise_spectrum")
-    return bool(spectrum) and "noise_white" in scan.detectors and bool(np.any(np.asarray(spectrum["power"]) > 0))
+    spectrum = scan.meta.get("noise_spectrum") or {"power": ()}
+    return "noise_white" in scan.detectors and bool(np.any(np.asarray(spectrum["power"]) > 0))
 
 
 def _shared_chart(scans: Mapping[int, Scan]) -> list[Picture]:

@@ -17,8 +17,19 @@ _MOST_PIXELS = 600  # a side
 _BACKGROUND = 30  # the percentile of a map that stands for its empty sky
 _BELOW, _ABOVE, _LINEAR = 4, 8, 4  # in units of the noise: the least range about the background, and its linear part
 _DIFFERENCE_SIGMAS = 4
+_PANEL = 4.2  # inches
+_MARGINS = np.array([[1.05, 0.62], [0.35, 0.1]])  # inches to the left and below, and to the right and above
 _AXES = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
 _AXES |= {"ELON": "Ecliptic longitude", "ELAT": "Ecliptic latitude"}
+_CAPTIONS = {
+    "Before": "The plain average before the first drift fit, on the scale of the next picture, which it may exceed.",
+    "After": "The map, stretched down to its noise. Any stripes that are left show here.",
+    "Removed": "Before minus after. It should follow the scan. Broad sky can show too, where offsets had taken it.",
+    "Half-difference": "Between two halves of the data. The sky cancels, so a pattern is an error that the map shares.",
+    "Error": "One sigma in each pixel, slow and shared noise included.",
+    "Coverage": "The good samples in each pixel.",
+}
+_UNCHECKED_ERROR = "One sigma in each pixel. It leaves out noise that neighbouring pixels share."
 
 
 @dataclass(frozen=True)
@@ -47,47 +58,34 @@ def _canvas(sky: SkyMap) -> _Canvas:
     return _Canvas(np.isfinite(sky.image), -(-max(sky.grid.shape) // _MOST_PIXELS), unit_text(sky.unit) or "")
 
 
-def map_pictures(sky: SkyMap, data: Timelines | None) -> dict[str, Picture]:
-    """Those of image, before, after, removed, half_difference, error and coverage that can be drawn."""
+def map_pictures(sky: SkyMap, data: Timelines | None) -> list[Picture]:
+    """The whole map; then, as far as they are known, before, after, removed, half-difference, error and coverage."""
     canvas = _canvas(sky)
-    image, error = canvas.shrunk(sky.image), canvas.shrunk(sky.error)
+    image, error, coverage = (canvas.shrunk(layer) for layer in (sky.image, sky.error, sky.coverage))
     noise = _noise(image, error / canvas.factor)
-    whole, hard = _sky_scales(image, noise)
-    averaged = f" Each dot is the mean of {canvas.factor} x {canvas.factor} pixels." if canvas.factor > 1 else ""
-    pictures = {
-        "image": Picture(
-            "The map",
-            f"Up to its brightest pixel. Grey is unobserved. A drift fit cannot know the zero level.{averaged}",
-            _on_sky_axes(sky, whole.paint(image), canvas.factor),
-            whole.bar(canvas.unit),
-        )
-    }
-    if (first := _map_before(sky, data)) is not None:
-        before = canvas.shrunk(first)
-        before -= _percentiles(before - image, 50)
-        caption = "The plain average before the first drift fit. It has the scale of the next picture, and may overflow it."
-        pictures["before"] = _bare("Before", caption, before, hard, canvas.unit)
-    caption = "The map, stretched down to its noise. Any stripes that are left show here."
-    pictures["after"] = _bare("After" if first is not None else "The faint sky", caption, image, hard, canvas.unit)
-    if first is not None:
-        scale = ColourScale.about_zero(_percentiles(abs(before - image), 98))
-        caption = "Before minus after. It should follow the scan. Broad sky can show too, where offsets had taken it."
-        pictures["removed"] = _bare("Removed", caption, before - image, scale, canvas.unit)
-    if np.shape(sky.layers.get("half_difference")) == sky.grid.shape:
-        caption = "Between two halves of the data. The sky cancels, so any pattern is an error that the map has too."
-        difference, scale = canvas.shrunk(sky.layers["half_difference"]), _DIFFERENCE_SIGMAS * noise
-        pictures["half_difference"] = _bare(
-            "Half-difference", caption, difference, ColourScale.about_zero(scale), canvas.unit
-        )
-    caption = "One sigma in each pixel, " + (
-        "slow and shared noise included."
-        if "source_error" in sky.layers
-        else "from white noise alone: too low a figure."
-    )
-    pictures["error"] = _bare("Error", caption, error, _positive_scale(error), canvas.unit)
-    coverage = canvas.shrunk(sky.coverage)
-    caption = "The good samples in each pixel."
-    pictures["coverage"] = _bare("Coverage", caption, coverage, _positive_scale(coverage), "samples")
+    whole, faint = _sky_scales(image, noise)
+    caption = "Up to its brightest pixel. Grey is unobserved. A drift fit cannot know the zero level."
+    if canvas.factor > 1:
+        caption += f" Each dot is the mean of {canvas.factor} x {canvas.factor} pixels."
+    address = _on_sky_axes(sky, whole.paint(image), canvas.factor)
+    pictures = [Picture("The map", caption, address, whole.bar(canvas.unit))]
+
+    def add(title: str, values: np.ndarray, scale: ColourScale, unit: str = canvas.unit, caption: str = "") -> None:
+        pictures.append(Picture(title, caption or _CAPTIONS[title], _png(scale.paint(values)), scale.bar(unit), True))
+
+    if (first := _map_before(sky, data)) is None:
+        add("The faint sky", image, faint, caption=_CAPTIONS["After"])
+    else:
+        removed = canvas.shrunk(first) - image
+        removed -= _percentiles(removed, 50)
+        add("Before", image + removed, faint)
+        add("After", image, faint)
+        add("Removed", removed, ColourScale.about_zero(float(_percentiles(abs(removed), 98))))
+    if "half_difference" in sky.layers:
+        difference = canvas.shrunk(sky.layers["half_difference"].reshape(-1, *sky.grid.shape)[0])
+        add("Half-difference", difference, ColourScale.about_zero(_DIFFERENCE_SIGMAS * noise))
+    add("Error", error, _positive_scale(error), caption="" if "source_error" in sky.layers else _UNCHECKED_ERROR)
+    add("Coverage", coverage, _positive_scale(coverage), unit="samples")
     return pictures
 
 
@@ -141,21 +139,18 @@ def _positive_scale(values: np.ndarray) -> ColourScale:
     return ColourScale(0.0, min(highest, 2 * usual) or highest or 1.0, "viridis")
 
 
-def _bare(title: str, caption: str, image: np.ndarray, scale: ColourScale, unit: str) -> Picture:
-    return Picture(title, caption, _png(scale.paint(image)), scale.bar(unit), pixels=True)
-
-
 def _png(colours: np.ndarray) -> str:
     png = io.BytesIO()
-    imsave(png, colours[::-1].copy(), format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 2})
+    imsave(png, colours[::-1].copy(), format="png", pil_kwargs={"compress_level": 2})
     return address_of(png)
 
 
 def _on_sky_axes(sky: SkyMap, colours: np.ndarray, factor: int) -> str:
     height, width = sky.grid.shape
-    tall = float(np.clip(4.6 * height / width, 1.2, 4.6))
-    figure = Figure((5.8, tall + 0.75))
-    axes = figure.add_axes((1.1 / 5.8, 0.62 / (tall + 0.75), 4.6 / 5.8, tall / (tall + 0.75)), projection=sky.grid.wcs)
+    size = np.array([_PANEL, np.clip(_PANEL * height / width, _PANEL / 4, _PANEL)])
+    whole = size + _MARGINS.sum(axis=0)
+    figure = Figure(tuple(whole))
+    axes = figure.add_axes((*_MARGINS[0] / whole, *size / whole), projection=sky.grid.wcs)
     extent = (-0.5, colours.shape[1] * factor - 0.5, -0.5, len(colours) * factor - 0.5)
     axes.imshow(colours, origin="lower", extent=extent, interpolation="nearest")
     if sky.grid.wcs is not None:

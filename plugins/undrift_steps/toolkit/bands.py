@@ -14,7 +14,22 @@ SUBARRAY_SIDE = 16
 
 @dataclass(frozen=True)
 class Band:
-    """Angles are in arcsec, `rate` in Hz. PACS has (rows, columns) of detectors; SPIRE a count."""
+    """The figures of one band. `BANDS` has Herschel's, by name.
+
+    Parameters
+    ----------
+    instrument, name : str
+    wavelength : int
+        In um.
+    detectors : tuple of int
+        PACS's rows and columns, or SPIRE's count.
+    pitch, beam_fwhm, pixel_size : float
+        In arcsec: between detectors, the beam's nominal width, and the pixel of the archive's maps.
+    rate : float
+        Of the samples, in Hz.
+    measured_beam_area : float, optional
+        In square arcsec.
+    """
 
     instrument: str
     name: str

@@ -45,7 +45,16 @@ def _guarded(path: Path) -> Iterator[None]:
 
 
 def is_fits(path: Path) -> bool:
-    """Whether the file, unpacked if need be, starts as FITS does. One that is only named so is an error."""
+    """Whether the file, unpacked if need be, starts as FITS does. One that is only named so is an error.
+
+    Parameters
+    ----------
+    path : Path
+
+    Returns
+    -------
+    bool
+    """
     named = path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
     with _guarded(path), _opener(path)(path, "rb") as file:
         try:
@@ -60,7 +69,17 @@ def is_fits(path: Path) -> bool:
 
 
 def primary_header(path: Path) -> Any:
-    """The first header of a FITS file, or None for another kind of file."""
+    """The first header of a FITS file, or None for another kind of file.
+
+    Parameters
+    ----------
+    path : Path
+        It may be gzipped.
+
+    Returns
+    -------
+    astropy.io.fits.Header or None
+    """
     from astropy.io import fits
 
     if not is_fits(path):
@@ -94,12 +113,31 @@ def extension_header(path: Path, name: str) -> Any:
 
 
 def text_of(value: Any) -> str:
-    """A header or table value as text, without the '&' that HIPE leaves on some."""
+    """A header or table value as text, without the '&' that HIPE leaves on some.
+
+    Parameters
+    ----------
+    value : object
+
+    Returns
+    -------
+    str
+        Empty for None.
+    """
     return "" if value is None else str(value).strip().removesuffix("&").strip()
 
 
 def metadata(header: Any) -> dict[str, Any]:
-    """A header's values by lower-case name, including those that HIPE keeps as META_n with a name elsewhere."""
+    """A header's values by lower-case name, including those that HIPE keeps as META_n with a name elsewhere.
+
+    Parameters
+    ----------
+    header : astropy.io.fits.Header
+
+    Returns
+    -------
+    dict
+    """
     values = {key.lower(): value for key, value in header.items() if key}
     for key, name in list(values.items()):
         if key.startswith("key.") and key[4:] in values:
@@ -108,12 +146,31 @@ def metadata(header: Any) -> dict[str, Any]:
 
 
 def unit_of(hdu: Any) -> str | None:
-    """The unit that an HDU declares."""
+    """The unit that an HDU declares.
+
+    Parameters
+    ----------
+    hdu : astropy HDU
+
+    Returns
+    -------
+    str or None
+        From HIPE's card QTTY____, or else from BUNIT.
+    """
     return text_of(hdu.header.get("QTTY____") or hdu.header.get("BUNIT")) or None
 
 
 def columns_of(hdu: Any) -> list[tuple[str, str]]:
-    """The name and unit of each column of a table."""
+    """The name and unit of each column of a table.
+
+    Parameters
+    ----------
+    hdu : astropy table HDU
+
+    Returns
+    -------
+    list of (str, str)
+    """
     numbers = range(1, hdu.header.get("TFIELDS", 0) + 1)
     return [(text_of(hdu.header.get(f"TTYPE{n}")), text_of(hdu.header.get(f"TUNIT{n}"))) for n in numbers]
 
@@ -129,7 +186,13 @@ def _plain_layout(header: Any) -> np.dtype | None:
 
 
 class FitsFile:
-    """An open FITS file, checked to be whole. A compressed one is unpacked to scratch, so that it can be sought in."""
+    """An open FITS file, checked to be whole. A compressed one is unpacked to scratch, so that it can be sought in.
+
+    Parameters
+    ----------
+    path : Path
+        Use the file in a `with`. Its astropy HDUList is `hdus`.
+    """
 
     def __init__(self, path: Path) -> None:
         from astropy.io import fits

@@ -62,7 +62,7 @@ def read_image(path: Path, plain_shape: tuple[int, int] | None = None) -> Image:
     """
     with _opened(path) as hdus:
         for hdu in _images(hdus):
-            grid = _sky_grid(hdu, hdus, path) or (Grid(plain_shape) if hdu.shape[-2:] == plain_shape else None)
+            grid = _sky_grid(hdu, hdus, path) or (Grid(hdu.shape[-2:]) if hdu.shape[-2:] == plain_shape else None)
             if grid is not None and grid.size == np.prod(hdu.shape):
                 workspace().require(16 * grid.size, f"The image in {path}")
                 return Image(hdu.data.reshape(grid.shape).astype(float), grid, {**hdus[0].header, **hdu.header})
