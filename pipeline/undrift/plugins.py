@@ -24,6 +24,7 @@ from undrift.products.grid import Grid
 from undrift.products.product import Product
 from undrift.products.skymap import SkyMap
 from undrift.products.timelines import Timelines
+from undrift.startup import importing
 from undrift.steps import Step
 
 BUILT_IN_KINDS = {"steps": "step", "readers": "reader", "products": "product", "recipes": "recipe"}
@@ -162,6 +163,7 @@ _active: ContextVar[Plugins] = ContextVar("plugins")
 
 
 @cache
+@importing()
 def _global() -> list[Plugins]:
     found = Plugins()
     waiting = {}

@@ -40,8 +40,11 @@ VALUES = st.recursive(
 
 def spelt(value):
     """Python's own text for a value, which differs whenever the values do."""
-    with np.printoptions(override_repr=lambda array: f"array{array.dtype, array.shape, array.tobytes()}"):
-        return repr(value)
+    if isinstance(value, np.ndarray):
+        return f"array{value.dtype, value.shape, value.tobytes()}"
+    if isinstance(value, list | tuple | dict):
+        return f"{type(value)}{[spelt(item) for item in (value.items() if isinstance(value, dict) else value)]}"
+    return repr(value)
 
 
 @settings(max_examples=60)

@@ -16,7 +16,7 @@ from undrift.errors import UndriftError, UndriftWarning, UsageError
 from undrift.files import files_in
 from undrift.parallel.comm import Comm, RankFailure
 from undrift.plugins import describe_error
-from undrift.startup import restore_interrupts
+from undrift.startup import finish_starting
 
 FAILED, WRONG_USE, INTERRUPTED = 1, 2, 130
 
@@ -32,7 +32,7 @@ def reported(comm: Comm | None = None, debug: bool = False, inputs: Sequence[Pat
 
     try:
         if threading.current_thread() is threading.main_thread():
-            restore_interrupts()
+            finish_starting()
             signal.signal(signal.SIGTERM, signal.default_int_handler)  # what a batch system sends at its time limit
         with warnings.catch_warnings(), called_from("command line"):
             warnings.simplefilter("default", UndriftWarning)

@@ -12,10 +12,12 @@ from undrift.cli.failure import INTERRUPTED, reported
 from undrift.cli.settings import variants
 from undrift.errors import UndriftWarning, UsageError
 from undrift.parallel.comm import Comm
-from undrift.parallel.machine import default_memory, default_threads
+from undrift.parallel.machine import default_memory, default_threads, keep_freed_memory
 from undrift.parallel.workspace import Workspace, parse_memory
 from undrift.recipes.recipe import Recipe
 from undrift.running.runner import Run
+
+_AMPLE_BYTES_PER_THREAD = 1.5e9  # a budget in which the memory that malloc keeps does not matter
 
 
 def run_command(recipe: str, inputs: Sequence[Path], output: Path, options: dict[str, Any]) -> None:
@@ -27,6 +29,8 @@ def run_command(recipe: str, inputs: Sequence[Path], output: Path, options: dict
         memory = parse_memory(options["memory"] or max(default_memory() // neighbours, 2 * space.memory_needed()))
         asked = variants(options["settings"], options["sweeps"])
         recipes = {output / variant.folder: Recipe(recipe, inputs, variant.overrides) for variant in asked}
+    if memory > _AMPLE_BYTES_PER_THREAD * space.threads:
+        keep_freed_memory()
     several = len(recipes) > 1 and comm.rank == 0
     outcomes, status = [], 0
     for folder, checked in recipes.items():

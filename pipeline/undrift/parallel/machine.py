@@ -1,11 +1,15 @@
 """The cores and the memory that this process may use."""
 
+import ctypes
 import os
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # glibc's malloc.h
 
 
 def default_threads() -> int:
@@ -20,6 +24,18 @@ def default_memory() -> int:
     """Half of the machine's memory, or of this process's share where a container or a batch system sets one."""
     total = min([psutil.virtual_memory().total, *cgroup_limits()])
     return max(total // 2, min(total, 10**9))
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep the memory of one block's temporary arrays for the next, for the rest of this process.
+
+    By default it returns them to the system, and fresh pages cost about a tenth of a run's time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that it takes
+        mallopt(_M_TOP_PAD, 64 << 20)  # one of a thread's heaps
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
