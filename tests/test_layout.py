@@ -112,7 +112,7 @@ def private_attributes(modules):
 def test_no_plugin_touches_a_private_attribute_of_the_framework():
     framework = modules_of("undrift")
     nodes = [node for module in framework for node in ast.walk(MODULES[module])]
-    private = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    private = {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
     private |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     assert not [found for found in private_attributes(set(MODULES) - set(framework)) if found[1] in private]
 

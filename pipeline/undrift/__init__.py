@@ -62,5 +62,5 @@ __all__ = [
     "writing",
 ]
 
-for _class in (Block, Boresight, Grid, InUnit, Reader, Rows, Scan, SkyMap, Timelines):
+for _class in (Block, Boresight, Check, Grid, InUnit, Reader, Rows, Scan, SkyMap, Timelines, Verdict):
     _documented(_class)

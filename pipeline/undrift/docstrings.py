@@ -1,5 +1,6 @@
 """Docstrings in the numpydoc format, generated from signatures."""
 
+import dataclasses
 import inspect
 import re
 import textwrap
@@ -54,20 +55,32 @@ def documented(cls: C) -> C:
     """Make the Parameters section of a class's docstring follow its signature.
 
     Every argument is listed, in order, with its type and default. The descriptions, and any types that are written
-    out, come from the section as it stands.
+    out, come from the section as it stands, or from the section Attributes.
+
+    Parameters
+    ----------
+    cls : type
+
+    Returns
+    -------
+    type
+        The same class, so that this can be a decorator.
     """
     opening, sections = sections_of(inspect.getdoc(cls) or "")
-    written = _items(sections.pop("Parameters", ""))
+    heading = "Attributes" if "Parameters" not in sections and dataclasses.is_dataclass(cls) else "Parameters"
+    written = _items(sections.pop(heading, ""))
     entries = []
     for name, parameter in inspect.signature(cls).parameters.items():
         if name.startswith("_"):
             continue
-        kind, description = written.get(name, ("", ""))
+        kind, description = written.pop(name, ("", ""))
         kind = re.sub(r",\s*(optional|default\b.*)$", "", kind) or _annotation_text(parameter.annotation)
         is_plain = isinstance(parameter.default, bool | int | float | str | tuple)
         default = parameter.default if is_plain or parameter.default is parameter.empty else None
         entries.append(entry(name, kind, description, default))
-    cls.__doc__ = joined(opening, {"Parameters": "\n".join(entries)} | sections)
+    others = [entry(name, kind, description) for name, (kind, description) in written.items() if name]
+    generated = {"Parameters": "\n".join(entries), "Attributes": "\n".join(others)}
+    cls.__doc__ = joined(opening, generated | sections)
     return cls
 
 

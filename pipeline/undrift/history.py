@@ -8,7 +8,6 @@ from contextvars import ContextVar
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import pydantic
@@ -39,7 +38,13 @@ def recording(step: str, module: str, parameters: Mapping[str, Any]) -> Iterator
 
 
 def warn(message: str) -> None:
-    """From a step: warn the user, and keep the warning in the product's history."""
+    """From a step: warn the user, and keep the warning in the product's history.
+
+    Parameters
+    ----------
+    message : str
+        What needs care, and what to do about it.
+    """
     if (entry := _entry.get()) is not None:
         entry["warnings"].append(message)
         if "topic" in entry and _in_recipe.get():
@@ -91,35 +96,29 @@ def give_verdict(summary: str, checks: Sequence[Check] = ()) -> None:
 
 
 def note(message: str = "", **status: Any) -> None:
-    """From a step: put a sentence, or named values such as `converged`, in the history and the run's summary."""
+    """From a step: put a sentence or named values in the history, the run's summary and the report.
+
+    Parameters
+    ----------
+    message : str, optional
+    **status
+        Values such as `iterations=12`. `converged=False` also reaches the verdict and the FITS header.
+    """
     if (entry := _entry.get()) is not None:
-        entry["notes"] += [message] if message and message not in entry["notes"] else []
+        if message and message not in entry["notes"]:
+            entry["notes"].append(message)
         if entry["status"].get("converged") is False:
             status.pop("converged", None)  # a later solve of the same step does not make up for one that fell short
         entry["status"] |= json.loads(to_json(status))
 
 
-def also_reads(path: str | Path) -> None:
-    """From a step: say that its result depends on a file that none of its parameters names.
-
-    A run computes the step again when that file changes, appears or goes.
-
-    Parameters
-    ----------
-    path : str or Path
-        A file or a folder. It need not exist.
-    """
-    if (entry := _entry.get()) is not None:
-        name = str(Path(path).absolute())
-        if name not in entry.setdefault("also_read", []):
-            entry["also_read"].append(name)
-
-
 def to_json(value: Any) -> str:
     """JSON for a history. NumPy values become plain ones, and what JSON has no form for becomes its text."""
-    return json.dumps(
-        value, default=lambda x: x.tolist() if hasattr(x, "tolist") and not hasattr(x, "unit") else str(x)
-    )
+
+    def stand_in(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") and not hasattr(item, "unit") else str(item)
+
+    return json.dumps(value, default=stand_in)
 
 
 def plain(value: Any) -> Any:
@@ -135,7 +134,18 @@ def plain(value: Any) -> Any:
 
 @cache
 def versions_of(package: str) -> dict[str, str]:
-    """The versions of a package and of the libraries that results depend on."""
+    """The versions of a package and of the libraries that results depend on.
+
+    Parameters
+    ----------
+    package : str
+        The name of a distribution.
+
+    Returns
+    -------
+    dict
+        The version of each that is installed, by name.
+    """
     versions = {}
     for name in ("undrift", package, "numpy", "scipy", "astropy", "numba"):
         for distribution in metadata.distributions(name=name):

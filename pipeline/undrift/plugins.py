@@ -212,7 +212,10 @@ def readers() -> list[hooks.Reader]:
 def register(*things: Any) -> None:
     """Add steps, readers, product kinds, or modules or objects with hooks, for the rest of this process.
 
-    Registering a thing again under the same name replaces it, as a notebook needs.
+    Parameters
+    ----------
+    *things
+        Registering a thing again under the same name replaces it, as a notebook needs.
     """
     for thing in things:
         name = getattr(thing, "__name__", None) or getattr(thing, "name", None) or type(thing).__name__

@@ -3,13 +3,13 @@
 from undrift.docstrings import documented
 from undrift.errors import counted, size_text, suggest
 from undrift.files import decode_text, files_in
-from undrift.history import also_reads, supersede, versions_of
+from undrift.history import supersede, versions_of
 from undrift.parallel.workspace import BYTES_PER_BLOCK_SAMPLE, Sizes
-from undrift.plugins import offered, plugins, readers
+from undrift.plugins import offered, readers
 from undrift.products.flags import BAD
 from undrift.products.times import mend_times
 from undrift.products.units import parse_unit, unit_text
-from undrift.recipes.yaml_text import dump, parse
+from undrift.recipes.yaml_text import check_yaml
 from undrift.running.outcome import name_of, outcomes, warnings_of
 from undrift.storage.raw import RawFile, ReadRows
 from undrift.storage.rows import allocate
@@ -23,20 +23,17 @@ __all__ = [
     "ReadRows",
     "Sizes",
     "allocate",
-    "also_reads",
+    "check_yaml",
     "counted",
     "decode_text",
     "documented",
-    "dump",
     "files_in",
     "mend_times",
     "name_of",
     "offered",
     "open_hdf5",
     "outcomes",
-    "parse",
     "parse_unit",
-    "plugins",
     "readers",
     "size_text",
     "suggest",

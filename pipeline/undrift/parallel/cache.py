@@ -1,7 +1,8 @@
 """Which arrays stay in memory when they do not all fit.
 
 Steps go over the same arrays again and again, so dropping the least recently used one would drop each just before
-it is needed. An array therefore displaces only those that have gone unused since its own previous pass.
+it is needed. An array therefore displaces only those that have been idle for a while, and since its
+own previous pass.
 """
 
 import threading
@@ -49,7 +50,7 @@ class Cache:
                 array.release()
 
     def offer(self, array: Cached, wanted: int, allowance: int) -> int:
-        """Make room for up to `wanted` bytes of `array`, and return how many; 0 to leave it as it is."""
+        """Free up to `wanted` bytes for `array`, and return how many; 0 to leave it as it is."""
         with LOCK:
             since = min(_passes - _IDLE_PASSES, _passes if array.last_pass is None else array.last_pass)
             others = [other for other in self._arrays if other is not array and other.cached_bytes]

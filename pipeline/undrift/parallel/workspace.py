@@ -1,25 +1,23 @@
 """The threads, memory and scratch folder that steps may use."""
 
 import math
-import os
-import sys
-import threading
+import re
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
-from threadpoolctl import ThreadpoolController
 
+from undrift.docstrings import documented
 from undrift.errors import UndriftError, UsageError, size_text
-from undrift.parallel.cache import Cache, Cached, start_pass
+from undrift.parallel.cache import Cache, Cached
 from undrift.parallel.comm import Comm
 from undrift.parallel.machine import default_threads
+from undrift.parallel.threads import map_threads, one_blas_thread
 
 T = TypeVar("T")
 Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
@@ -27,20 +25,15 @@ Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float]
 LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
 BYTES_PER_BLOCK_SAMPLE = 100  # what a step may use for each sample of the block that it is working on
 LARGEST_BLOCK = 2_000_000  # samples
+_AMOUNT = re.compile(r"(.*?)([kmgt]?)(i?)b?$", re.DOTALL)
+_SMALLEST_BLOCK = 20_000  # samples; below that, Python's overhead for each block is most of the work
 
 
 def _no_progress(label: str, total: float | None) -> AbstractContextManager[Callable[[float], None]]:
     return nullcontext(lambda amount: None)
 
 
-@cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, thread_name_prefix="undrift")
-
-
-os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
+@documented
 @dataclass(frozen=True)
 class Sizes:
     """How large the data are: what a step reckons its memory from.
@@ -108,7 +101,7 @@ class Workspace:
     announce: Callable[[str], None] = lambda message: None
     """`announce(message)` tells someone who watches the run why a step is slow. It is not kept in the history."""
     before_writing: Callable[[Any], None] = lambda timelines: None
-    """Told of timelines before arrays are made for them, so that a run can check its disk."""
+    """Called with timelines before arrays are made for them, so that a run can check its disk."""
     check_ahead: Callable[[Sizes], None] = lambda sizes: None
     """Call it with the sizes of a product before making it: a run then refuses a budget that a later step would."""
     _cache: Cache = field(default_factory=Cache)
@@ -120,11 +113,12 @@ class Workspace:
         if self.memory is None:
             return LARGEST_BLOCK
         samples = (self.memory - LIBRARY_BYTES) // (4 * BYTES_PER_BLOCK_SAMPLE * self.threads)
-        return min(LARGEST_BLOCK, max(samples, 20_000))
+        return min(LARGEST_BLOCK, max(samples, _SMALLEST_BLOCK))
 
     def memory_needed(self, extra: int = 0) -> int:
         """The smallest budget that leaves a step `extra` bytes for its maps and tables."""
-        return LIBRARY_BYTES + max(extra * 4 // 3, extra + 20_000 * BYTES_PER_BLOCK_SAMPLE * self.threads)
+        smallest_blocks = _SMALLEST_BLOCK * BYTES_PER_BLOCK_SAMPLE * self.threads
+        return LIBRARY_BYTES + extra + max(extra // 3, smallest_blocks)
 
     def spare_memory(self) -> int:
         """The bytes that are left for maps, tables and timelines once libraries and blocks have theirs."""
@@ -133,7 +127,7 @@ class Workspace:
         return self.memory - LIBRARY_BYTES - self.block_samples * BYTES_PER_BLOCK_SAMPLE * self.threads
 
     def check_fits(self, size: float, what: str, remedy: str = "") -> None:
-        """Refuse `size` bytes if the budget has no room for them, and name a budget that has."""
+        """Refuse `size` bytes if they exceed the budget, and name a budget that is enough."""
         if size <= self.spare_memory():
             return
         if self.memory is None:
@@ -144,20 +138,17 @@ class Workspace:
         raise UndriftError(f"{what} needs {size_text(size)} of memory, and {limit} {remedy}".strip())
 
     def require(self, size: float, what: str, remedy: str = "") -> None:
-        """Make room for `size` bytes that cannot be streamed, such as maps, or refuse before they are allocated."""
+        """Reserve `size` bytes that cannot be streamed, such as maps, until the step ends; or refuse them."""
         self.check_fits(size, what, remedy)
         self._reserved = max(self._reserved, int(size))
         self._cache.shrink(self._allowance())
 
     @contextmanager
     def during_step(self) -> Iterator[None]:
-        """Take back the room that a step required, once it ends.
-
-        BLAS gets one thread meanwhile: its own spin between calls, and would take the cores from the step's.
-        """
+        """Hold BLAS to one thread, and when the step ends free the memory that it required."""
         reserved = self._reserved
         try:
-            with _libraries(len(sys.modules) // 100).limit(limits=1, user_api="blas"):
+            with one_blas_thread():
                 yield
         finally:
             self._reserved = reserved
@@ -167,42 +158,12 @@ class Workspace:
         return self._cache.offer(array, wanted, self._allowance())
 
     def _allowance(self) -> int:
-        # A quarter stays free for what steps do not declare.
+        """The bytes that stored arrays may keep in memory. A share stays free for what steps do not declare."""
         return int(self.spare_memory() * (0.5 if self.memory is None else 0.75)) - self._reserved
 
     def map_threads(self, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
         """Call `work(share)` in each thread, and return the results. The shares are fixed, so sums repeat exactly."""
-        if not _in_worker.get():
-            start_pass()
-        count = max(1, min(1 if _in_worker.get() else self.threads, len(items)))
-        if count == 1:
-            return [work(iter(items))]
-        stop = threading.Event()
-
-        def work_on_share(first: int) -> Any:
-            _in_worker.set(True)
-            try:
-                return work(item for item in items[first::count] if not stop.is_set())
-            except BaseException:
-                stop.set()
-                raise
-
-        futures = [_pool(self.threads).submit(copy_context().run, work_on_share, first) for first in range(count)]
-        try:
-            wait(futures)
-        finally:
-            stop.set()
-            wait(futures)
-        return [future.result() for future in futures]
-
-    def in_background(self, work: Callable[[], T]) -> "Future[T]":
-        """Do `work` in one more thread, beside whatever the others do. It must not communicate with other ranks."""
-
-        def work_alone() -> T:
-            _in_worker.set(True)
-            return work()
-
-        return _pool(1).submit(copy_context().run, work_alone)
+        return map_threads(self.threads, items, work)
 
     @contextmanager
     def active(self) -> Iterator["Workspace"]:
@@ -215,27 +176,28 @@ class Workspace:
 
 
 _current: ContextVar[Workspace] = ContextVar("workspace")
-_in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 _default = cache(Workspace)
 
 
 def workspace() -> Workspace:
-    """The workspace in force."""
+    """The resources that the running step may use.
+
+    Returns
+    -------
+    Workspace
+        With the attributes `threads`, `memory` (the budget in bytes, or None), `scratch` (a folder, or None) and
+        `comm` (the MPI ranks: `rank`, `size`, `allreduce`, `allgather`, `on_root`, `barrier`), and the methods
+        `require`, `spare_memory`, `map_threads` and `progress`.
+    """
     return _current.get(None) or _default()
-
-
-@cache
-def _libraries(modules_loaded: int) -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def parse_memory(size: int | float | str) -> int:
     """Bytes, from a number of bytes or text such as '2GB', '500 MB' or '1.5GiB'."""
-    text = str(size).strip().lower().removesuffix("b")
-    base, text = (1024, text[:-1]) if text.endswith("i") else (1000, text)
-    power = "kmgt".find(text[-1:] or "?") + 1
+    number, prefix, binary = _AMOUNT.findall(str(size).strip().lower())[0]
+    power = "kmgt".index(prefix) + 1 if prefix else 0
     try:
-        count = int(float(text[:-1] if power else text) * base**power)
+        count = int(float(number) * (1024 if binary else 1000) ** power)
     except (ValueError, OverflowError):
         count = 0
     if count <= 0:
@@ -246,7 +208,17 @@ def parse_memory(size: int | float | str) -> int:
 def resources(
     *, threads: int | None = None, memory: int | str | None = None, scratch: str | Path | None = None
 ) -> AbstractContextManager[Workspace]:
-    """Within a `with`, limit the threads and memory of steps. Timelines that do not fit go to files in `scratch`."""
+    """Within a `with`, limit the threads and memory of steps.
+
+    Parameters
+    ----------
+    threads : int, optional
+        The default is one for each core.
+    memory : int or str, optional
+        The most memory for the whole process, in bytes or like '2GB'. The default is no limit.
+    scratch : str or Path, optional
+        The folder for the timelines that do not fit. The default is the system's temporary folder.
+    """
     outer = workspace()
     if threads is not None and threads < 1:
         raise UsageError(f"threads must be 1 or more, not {threads}.")

@@ -32,11 +32,14 @@ class Node:
             return [item.value(as_text) for item in self.content]
         if isinstance(self.content, dict):
             return {key: item.value(as_text) for key, item in self.content.items()}
-        if not self.plain or (as_text and _WORDS.get(self.content.lower(), True) is not None):
+        if not self.plain:
             return self.content
+        word = _WORDS.get(self.content.lower(), self.content)
+        if as_text:
+            return None if word is None else self.content
         if _INTEGER.fullmatch(self.content):
             return int(self.content)
-        return float(self.content) if _FLOAT.fullmatch(self.content) else _WORDS.get(self.content.lower(), self.content)
+        return float(self.content) if _FLOAT.fullmatch(self.content) else word
 
     @classmethod
     def of(cls, value: Any, where: str) -> "Node":
@@ -48,47 +51,86 @@ class Node:
 
 def parse(text: str, source: str, faults: list[str], lines: bool = True, any_tag: bool = False) -> Node:
     """Read one YAML document. Keys given twice are added to `faults`; text that is not YAML raises UsageError."""
-
-    def place(mark: Any) -> str:
-        return f"{source}:{mark.line + 1}" if lines else source
-
+    parser = _Parser(source, faults, lines)
     try:
-        depth = 0
-        for event in yaml.parse(text, yaml.BaseLoader):
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH:
-                raise UsageError(f"{place(event.start_mark)}: values are nested more than {MAX_DEPTH} deep.")
-            if (tag := getattr(event, "tag", None)) not in _TAGS and not any_tag:
-                tag = str(tag).replace("tag:yaml.org,2002:", "!!")
-                raise UsageError(f"{place(event.start_mark)}: the tag {tag} is refused; a recipe holds plain values.")
+        parser.check_events(text, any_tag)
         root = yaml.compose(text, _Composer)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        line = text.split("\n")[mark.line] if mark and mark.line <= text.count("\n") else ""
-        problem = " ".join(filter(None, (error.context, error.problem)))
-        if "\t" in line:
-            problem = "this line has a tab, which YAML does not allow here. Use spaces"
-        elif spaced := re.search("(?m)^[^#\n]*\xa0", text):
-            number = text.count("\n", 0, spaced.end()) + 1
-            problem += f". Line {number} has a no-break space, as text from a web page often has. Use plain spaces"
-        raise UsageError(f"{place(mark) if mark else source}: this is not valid YAML: {problem}.") from None
+        place = parser.place(error.problem_mark) if error.problem_mark else source
+        raise UsageError(f"{place}: this is not valid YAML: {_problem(error, text)}.") from None
     except yaml.YAMLError as error:
         raise UsageError(f"{source} is not a text file in YAML: {str(error).splitlines()[0]}.") from None
-    budget = MAX_VALUES
+    return Node(None, source) if root is None else parser.convert(root, 0, parser.place(root.start_mark))
 
-    def convert(node: yaml.Node, depth: int, where: str) -> Node:
-        nonlocal budget
-        budget -= 1
-        if budget < 0 or depth > MAX_DEPTH:
+
+def check_yaml(text: str, source: str) -> None:
+    """Refuse YAML that is invalid, or whose nesting or aliases would exhaust the library that is to load it.
+
+    Parameters
+    ----------
+    text : str
+    source : str
+        Where it is from, for the message.
+    """
+    parse(text, source, [], any_tag=True)
+
+
+def _problem(error: yaml.MarkedYAMLError, text: str) -> str:
+    """What is wrong, with the two causes that YAML's own message does not name."""
+    mark = error.problem_mark
+    lines = text.split("\n")
+    if mark and mark.line < len(lines) and "\t" in lines[mark.line]:
+        return "this line has a tab, which YAML does not allow here. Use spaces"
+    problem = " ".join(filter(None, (error.context, error.problem)))
+    if spaced := re.search("(?m)^[^#\n]*\xa0", text):
+        number = text.count("\n", 0, spaced.end()) + 1
+        problem += f". Line {number} has a no-break space, as text from a web page often has. Use plain spaces"
+    return problem
+
+
+class _Parser:
+    """Turns PyYAML's nodes into ours, and counts them."""
+
+    def __init__(self, source: str, faults: list[str], lines: bool) -> None:
+        self._source = source
+        self._faults = faults
+        self._lines = lines
+        self._count = 0
+
+    def place(self, mark: Any) -> str:
+        return f"{self._source}:{mark.line + 1}" if self._lines else self._source
+
+    def check_events(self, text: str, any_tag: bool) -> None:
+        """Refuse tags, and nesting that would overflow the stack of PyYAML's composer."""
+        depth = 0
+        for event in yaml.parse(text, yaml.BaseLoader):
+            place = self.place(event.start_mark)
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
+            if depth > MAX_DEPTH:
+                raise UsageError(f"{place}: values are nested more than {MAX_DEPTH} deep.")
+            tag = getattr(event, "tag", None)
+            if tag not in _TAGS and not any_tag:
+                tag = str(tag).replace("tag:yaml.org,2002:", "!!")
+                raise UsageError(f"{place}: the tag {tag} is refused; a recipe holds plain values.")
+
+    def convert(self, node: yaml.Node, depth: int, where: str) -> Node:
+        self._count += 1
+        if self._count > MAX_VALUES or depth > MAX_DEPTH:
             raise UsageError(f"{where}: aliases expand to over {MAX_VALUES:,} values or {MAX_DEPTH} levels.")
         if isinstance(node, yaml.ScalarNode):
             return Node(node.value, where, plain=node.style is None and not node.tag.endswith(":str"))
         if isinstance(node, yaml.SequenceNode):
-            return Node([convert(item, depth + 1, place(item.start_mark)) for item in node.value], where)
+            return Node([self.convert(item, depth + 1, self.place(item.start_mark)) for item in node.value], where)
+        return Node(self._mapping(node, depth), where)
+
+    def _mapping(self, node: yaml.Node, depth: int) -> dict[str, Node]:
         merged: dict[str, Node] = {}
-        own: dict[str, Node] = {}
+        written: dict[str, Node] = {}
         for key, item in node.value:
-            child = convert(item, depth + 1, place(key.start_mark))
+            child = self.convert(item, depth + 1, self.place(key.start_mark))
             if key.value == "<<":
                 for other in child.content if isinstance(child.content, list) else [child]:
                     if not isinstance(other.content, dict):
@@ -96,11 +138,12 @@ def parse(text: str, source: str, faults: list[str], lines: bool = True, any_tag
                     merged = other.content | merged
             elif not isinstance(key.value, str):
                 raise UsageError(f"{child.where}: a key must be a plain name.")
-            elif own.setdefault(key.value, child) is not child:
-                faults.append(f"{child.where}: '{key.value}' is given twice, first at {own[key.value].where}.")
-        return Node(merged | own, where)
-
-    return Node(None, source) if root is None else convert(root, 0, place(root.start_mark))
+            elif key.value in written:
+                first = written[key.value].where
+                self._faults.append(f"{child.where}: '{key.value}' is given twice, first at {first}.")
+            else:
+                written[key.value] = child
+        return merged | written
 
 
 class _Composer(yaml.BaseLoader):

@@ -17,6 +17,7 @@ from typing import Any, Literal
 
 from undrift.errors import UndriftError, UndriftWarning, size_text
 from undrift.loading import load
+from undrift.parallel.threads import in_background
 from undrift.parallel.workspace import workspace
 from undrift.products.product import Product
 from undrift.products.timelines import Timelines
@@ -105,7 +106,7 @@ class Keeper:
 
         size = sum(array.nbytes for array in layout.arrays.values() if not self._products.knows(array))
         if size > _BACKGROUND_BYTES and space.threads > 1 and space.comm.size == 1:
-            self._writing = space.in_background(save)
+            self._writing = in_background(save)
         else:
             save()
 

@@ -73,7 +73,7 @@ def plan(recipe: Recipe, folder: Folder, inputs: Inputs, overwrite: bool, recomp
     for number, task in enumerate(recipe.tasks, 1):
         job = jobs[task.name] = _keyed_job(task, recipe, jobs, folder, inputs)
         record = folder.manifest["steps"].get(job.key)
-        if task.name in recompute or not job.reusable or (record and _is_stale(record, inputs)):
+        if task.name in recompute or not job.reusable or (record and not record.get("reusable", True)):
             folder.forget(job.key)
             record = None
         if record is None:
@@ -100,12 +100,6 @@ def _keyed_job(task: Task, recipe: Recipe, earlier: dict[str, Job], folder: Fold
     job.code = fingerprints.get("code", "")
     job.key = key_of(task, fingerprints, [earlier[source].key if source else None for source in task.sources])
     return job
-
-
-def _is_stale(record: dict[str, Any], inputs: Inputs) -> bool:
-    """Whether a step was computed from something other than what its key says."""
-    also_read = record.get("also_read", {})
-    return not record.get("reusable", True) or any(inputs.content(Path(path)) != also_read[path] for path in also_read)
 
 
 def _find_products(recipe: Recipe, folder: Folder, jobs: dict[str, Job]) -> None:

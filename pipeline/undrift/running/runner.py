@@ -332,7 +332,6 @@ class Run(Mapping[str, Any]):
         return {
             "entry": job.entry,
             "sources": [self._jobs[name].key for name in task.sources if name],
-            "also_read": {path: self._inputs.content(Path(path)) for path in job.entry.get("also_read", ())},
             "reusable": job.reusable,
         }
 

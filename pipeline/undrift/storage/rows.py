@@ -207,7 +207,7 @@ Array = np.ndarray | Rows
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike, local_rows: range) -> np.ndarray | StoredRows:
-    """A new array with a row for each timeline, which goes to a scratch file as far as the budget has no room for it.
+    """A new array with a row for each timeline, which goes to a scratch file as far as it exceeds the budget.
 
     Write and read it by slices of rows, as `array[block.rows]`, from any thread.
 

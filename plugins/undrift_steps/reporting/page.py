@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
+import yaml
 from pydantic import Field
 
 from undrift import OutputPath, SkyMap, Timelines, step, workspace, writing
-from undrift.sdk import dump, name_of, outcomes, unit_text, verdict_of, versions_of, warnings_of
+from undrift.sdk import name_of, outcomes, unit_text, verdict_of, versions_of, warnings_of
 from undrift_steps.reporting import facts
 from undrift_steps.reporting.timelines import SampleTimeline, sample_timelines
 from undrift_steps.toolkit import WORKING_BYTES, Drift, Maps
@@ -66,7 +67,7 @@ def _words(sky: SkyMap, data: Timelines | None, flags: dict[str, int]) -> dict[s
             (name_of(entry), entry.get("seconds"), outcome, entry["notes"])
             for entry, outcome in zip(history, outcomes(history), strict=True)
         ],
-        "recipe": recipe or dump({"steps": [{"step": entry["step"]} | entry["parameters"] for entry in history]}),
+        "recipe": recipe or _as_recipe(history),
         "versions": ", ".join(f"{name} {version}" for name, version in versions_of("undrift").items()),
     }
 
@@ -106,3 +107,8 @@ def _named_fits(data: Timelines | None) -> dict[str, Drift]:
             entries.pop()
         names.append(name_of(entries.pop()) if entries else drift.method)
     return {f"{number}. {name}": drift for number, (name, drift) in enumerate(zip(names[::-1], drifts, strict=True), 1)}
+
+
+def _as_recipe(history: Sequence[dict[str, Any]]) -> str:
+    steps = [{"step": entry["step"]} | entry["parameters"] for entry in history]
+    return yaml.safe_dump({"steps": steps}, sort_keys=False, allow_unicode=True)

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 
 from undrift import UndriftError, workspace
-from undrift.sdk import open_hdf5, parse
+from undrift.sdk import check_yaml, open_hdf5
 from undrift_steps.tables.contents import Column, NoSuchTable, Table
 from undrift_steps.tables.offline import offline
 
@@ -108,7 +108,7 @@ def _votables(path: Path, text: str) -> list[Table]:
 
 def _check_yaml(path: Path, lines: list[str]) -> None:
     """Refuse the nesting and aliases that would stall astropy."""
-    parse("\n".join(["", *lines]), str(path), [], any_tag=True)
+    check_yaml("\n".join(["", *lines]), str(path))
 
 
 @contextmanager
