@@ -9,8 +9,9 @@ from pydantic import Field
 from undrift import Block, Flag, Timelines, note, step, workspace
 from undrift_steps.cleaning.interference import mark_interference
 from undrift_steps.cleaning.losses import warn_of_losses
-from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky, measure_sky
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.cleaning.timeline_levels import level_of, unbroken_runs
+from undrift_steps.cleaning.working_copy import working_copy
 from undrift_steps.numerics.outliers import find_outliers, mark_glitches
 from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import grid_of
@@ -20,6 +21,7 @@ _STRETCH = 256  # samples whose noise is measured together, to 7%
 _NOISIER = 1.3  # times the timeline's noise: a stretch above this is truly noisier, and has a limit of its own
 _NOISIEST = 3.0  # times it: a stretch above this is itself interference
 _SIGNAL_SHARE = 0.6  # of an outlier's height must be in the signal itself
+_ROUGH_SIGNAL = 0.5  # of that height: a signal that scatters more cannot tell
 _OUTLIERS_AT_ONCE = 2000  # which bounds the memory for their surroundings
 _FEWEST_VISITS = 4  # that must stand out in one pixel for it to be sky
 _VISITS_SHARE = 0.2  # of the pixel's samples, likewise
@@ -42,11 +44,13 @@ def deglitch(
     out on many separate visits to one pixel are taken for sky. It warns if it flags over 3% of the data, or a fifth
     of a source's core.
     """
-    grid, sky = grid_of(data), measure_sky(data)
+    grid = grid_of(data)
+    working, sky = working_copy(data)
     votes, lock = np.zeros((2, grid.size), np.int64), threading.Lock()
 
     def flag(block: Block) -> dict[str, np.ndarray]:
-        at = np.flatnonzero(_outliers(block, sky, threshold, interference))
+        working_block = block if working is data else Block(working.scans[block.index], block.index, block.rows)
+        at = np.flatnonzero(_outliers(working_block, sky, threshold, interference))
         pixel = block.pixel.flat[at]
         same_visit = (np.diff(at, prepend=-2) == 1) & (np.diff(pixel, prepend=-1) == 0)
         with lock:
@@ -102,12 +106,16 @@ def _outliers(block: Block, sky: RobustSky, threshold: float, interference: floa
 
 def _in_signal(signal: np.ndarray, residual: np.ndarray, at: np.ndarray, height: np.ndarray) -> np.ndarray:
     """Whether these outliers stand out in the signal too. Those that do not are faults of the map."""
-    found, length = [np.empty(0)], signal.shape[1]
+    deviations, scatters, length = [], [], signal.shape[1]
     for part in np.array_split(at, len(at) // _OUTLIERS_AT_ONCE + 1):
         near = part[:, None] + np.arange(-_HALF_WINDOW, _HALF_WINDOW + 1)
         usable = (near // length == part[:, None] // length) & ~np.isnan(residual.take(near, mode="clip"))
-        found.append(signal.flat[part] - nan_median(np.where(usable, signal.take(near, mode="clip"), np.nan)))
-    return np.concatenate(found) / height > _SIGNAL_SHARE
+        around = np.where(usable, signal.take(near, mode="clip"), np.nan)
+        around -= nan_median(around)[:, None]
+        deviations.append(around[:, _HALF_WINDOW])
+        scatters.append(median_scatter(around))
+    too_rough_to_tell = np.concatenate(scatters) > _ROUGH_SIGNAL * abs(height)
+    return too_rough_to_tell | (np.concatenate(deviations) / height > _SIGNAL_SHARE)
 
 
 def _fast_noise(fast: np.ndarray, sky: RobustSky) -> tuple[np.ndarray, np.ndarray]:

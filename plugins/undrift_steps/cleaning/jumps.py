@@ -8,15 +8,17 @@ from pydantic import Field
 from undrift import Block, Flag, Scan, Timelines, note, step, warn
 from undrift.sdk import counted
 from undrift_steps.cleaning.losses import MOST_DISCARDED
-from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
 from undrift_steps.cleaning.steps_in_level import JUMP, find_steps
 from undrift_steps.cleaning.timeline_levels import unbroken_runs
+from undrift_steps.cleaning.working_copy import working_copy
 from undrift_steps.numerics.robust import nan_median
-from undrift_steps.toolkit import with_flag
+from undrift_steps.toolkit import Motion, with_flag
 
-_FEWEST_EDGES = 5  # between legs; from fewer, their usual step cannot be told from a jump
 _LINE_SHARE = 0.4  # of a read-out line's detectors: if so many jump together, all did
 _FEWEST_IN_LINE = 3
+_FEWEST_VISITS = 2.5  # to a pixel, for the others to outvote one that follows a jump
+_MOST_LONELY = 0.1  # of the samples; more are no rim, but a sparse map
 
 
 @step(memory=ROBUST_MAPS)
@@ -33,23 +35,22 @@ def fix_jumps(
     glitch's tail, a pass over a source and the usual steps from leg to leg are left alone. If much of a read-out
     line (the detector column `line`) jumps at once, the whole line is mended.
     """
-    sky = measure_sky(data)
+    working, sky = working_copy(data)
+    lonely = _seen_once(data, sky)
 
     def find(block: Block) -> tuple[np.ndarray, np.ndarray]:
         residual, leeway = sky.residuals(block)
-        residual[leeway > sky.calm] = np.nan
+        residual[(leeway > sky.calm) | lonely[block.pixel]] = np.nan
         ticks, edges = _ticks(block.scan), unbroken_runs(block.scan)
         found, at_edges = find_steps(residual, block.signal, ticks, edges, threshold, window, sky.rounding)
         found["detector"] += block.rows.start
         return found, at_edges
 
     jumps = []
-    for scan, parts in zip(data.scans, data.collect(find, "jumps"), strict=True):
+    for scan, parts in zip(data.scans, working.collect(find, "jumps"), strict=True):
         found, at_edges = (np.concatenate(column) for column in zip(*parts, strict=True))
-        if len(unbroken_runs(scan)) - 2 >= _FEWEST_EDGES:
-            usual = abs(found["size"]) < threshold * nan_median(at_edges)
-            found = found[~(found["at_gap"] & usual)]
-        jumps.append(_with_whole_lines(found, scan, window // 2))
+        usual = found["at_gap"] & (abs(found["size"]) < threshold * nan_median(at_edges))
+        jumps.append(_with_whole_lines(found[~usual], scan, window // 2))
     note(jumps=sum(map(len, jumps)))
     if not any(map(len, jumps)):
         return data
@@ -62,6 +63,13 @@ def fix_jumps(
         )
     mended = data.rewrite(lambda block: _mend(block, jumps[block.index]), "mending")
     return mended.replace(scans=[_with_breaks(scan, found) for scan, found in zip(mended.scans, jumps, strict=True)])
+
+
+def _seen_once(data: Timelines, sky: RobustSky) -> np.ndarray:
+    """The pixels on the rim that one detector has to itself. A jump there is taken for sky, and shows only later."""
+    speed = np.median(Motion(data).speeds)
+    lonely = sky.count * min(speed, 1.0) < _FEWEST_VISITS
+    return lonely.ravel() & (sky.count[lonely].sum() < _MOST_LONELY * sky.count.sum())
 
 
 def _ticks(scan: Scan) -> np.ndarray:

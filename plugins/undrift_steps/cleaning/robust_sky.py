@@ -15,10 +15,11 @@ from undrift_steps.toolkit import Maps, bin_moments, grid_of, kernel_bytes
 
 ROBUST_MAPS = Maps(per_thread=4, shared=16)
 _ROUNDS = 3  # each shrinks a glitch's pull on its pixel about a hundred times
-_CAUCHY_WIDTH = 2.0  # sigma: a sample so far off has half the weight
+CAUCHY_WIDTH = 2.0  # sigma: a sample so far off has half the weight
 _ROUGH = 9.0  # times the usual variance: a pixel that scatters more holds a glitch or a source
 _MAJORITY = 3  # the fewest samples that can outvote a glitch
 _PIXEL_SCATTER = 0.22  # of the steepest step: a plane's scatter in a pixel, when that step is along the diagonal
+_CURVE_SCATTER = 0.06  # of it: what a beam's curvature leaves, once the slopes are removed
 _FARTHEST_MISS = 3  # pixels: the most that pointing errors are taken to reach beyond the next pixel
 _CALM_SHARE = 0.6  # of the pixels count as calm, however steep the sky
 ROUNDING = 1e-6  # of the brightest pixel: the noise of data that have none
@@ -40,6 +41,7 @@ class RobustSky:
     leeway: np.ndarray
     count: np.ndarray
     noise: float
+    step_share: float  # the measured scatter, over the steepest step to a neighbouring pixel
     calm: float
     rounding: float
     table: np.ndarray  # level and leeway side by side, so that one read from memory fetches both
@@ -49,7 +51,7 @@ class RobustSky:
         return _minus_sky(block, self.table)
 
 
-def measure_sky(data: Timelines) -> RobustSky:
+def measure_sky(data: Timelines, slopes_removed: bool = False) -> RobustSky:
     """Make a map that outliers do not pull, by reweighted sums: unlike a median, those add up over blocks and ranks."""
     grid = grid_of(data)
     ROBUST_MAPS.require(grid)
@@ -58,7 +60,7 @@ def measure_sky(data: Timelines) -> RobustSky:
     level, variance = _first_guess(moments, grid.shape)
     del moments
     for _ in range(_ROUNDS if variance > 0 else 0):
-        level += _robust_change(data, level, _CAUCHY_WIDTH**2 * variance)
+        level += _robust_change(data, level, CAUCHY_WIDTH**2 * variance)
 
     # One or two samples cannot outvote a glitch, so their neighbours are asked instead.
     few = (count > 0) & (count < _MAJORITY)
@@ -71,12 +73,13 @@ def measure_sky(data: Timelines) -> RobustSky:
     contrast = np.nan_to_num(abs(level - np.nanmedian(level)))
     noise, step_share, gain_error = _fit_scatter(_scatter_about(data, level), step, contrast, count, rounding)
     # A step to the next pixel tells too little where the pointing misses by more than that.
-    pointing_error = np.sqrt(max(step_share**2 - 1 / 12, 0))
+    least_share = _CURVE_SCATTER if slopes_removed else _PIXEL_SCATTER
+    pointing_error = np.sqrt(max(step_share**2 - least_share**2, 0))
     if reach := min(int(2 * pointing_error), _FARTHEST_MISS):
         step = ndimage.maximum_filter(step, 2 * reach + 1)
-    leeway = np.hypot(max(step_share, _PIXEL_SCATTER) * step, gain_error * contrast)
+    leeway = np.hypot(max(step_share, least_share) * step, gain_error * contrast)
     calm = max(noise / 2, float(np.quantile(leeway[count > 0], _CALM_SHARE)))
-    return RobustSky(level, leeway, count, noise, calm, rounding, _table(level, leeway))
+    return RobustSky(level, leeway, count, noise, step_share, calm, rounding, _table(level, leeway))
 
 
 def _or_else(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:

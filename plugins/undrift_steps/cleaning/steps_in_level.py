@@ -15,10 +15,11 @@ JUMP = np.dtype([("detector", int), ("before", int), ("after", int), ("size", fl
 _NEAR = 6  # samples on each side whose medians give a step's size
 _WORTH_A_LOOK = 0.55  # of the threshold
 _ABRUPT_SHARE = 0.7  # of the change over a window must happen at once
-_LASTING_SHARE = 0.5  # of a step must remain a window further on, which a glitch's tail does not
+_LASTING_SHARE = 0.3  # of a step must remain a window further on, which a glitch's tail does not
 _SIGNAL_SHARE = 0.3  # of a step must be in the signal itself, or it is a fault of the map
 _TREND_MARGIN = 3.0  # times what the slope on both sides would bring about anyway
 _GAP_MARGIN = 2.0  # times the threshold: over a gap the level wanders further of its own accord
+_FEWEST_EDGES = 5  # between legs; from fewer, their usual step cannot be told from a jump
 _PROBES = 128  # places in a timeline at which the usual size of an abrupt change is measured
 
 
@@ -69,8 +70,9 @@ def find_steps(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The steps in the rows of `residual`, as JUMPs, and the usual size of each row's steps at the `edges`.
 
-    `ticks` is the time in sampling intervals. A step must exceed `threshold` times the usual change, either over a
-    `window` or over a few samples. The first is the keener test in white noise, and the second in slow noise.
+    That is NaN if the edges are few. `ticks` is the time in sampling intervals. A step must exceed
+    `threshold` times the usual change, either over a `window` or over a few samples. The first is the keener
+    test in white noise, and the second in slow noise.
     """
     at = np.flatnonzero(~np.isnan(residual))
     usable = _Usable(residual, at, np.searchsorted(at, np.arange(len(residual) + 1) * residual.shape[1]))
@@ -79,7 +81,7 @@ def find_steps(
         return np.empty(0, JUMP), np.full(len(residual), np.nan)
     every_row = np.arange(len(residual))[:, None]
     at_edges = np.full(len(residual), np.nan)
-    if len(edges) > 2:
+    if len(edges) - 2 >= _FEWEST_EDGES:
         at_edges = median_scatter(usable.abrupt(every_row, usable.number(every_row, edges[1:-1])))
 
     probes = np.linspace(usable.starts[:-1] + _NEAR, usable.starts[1:] - _NEAR, _PROBES, axis=1).astype(int)
@@ -98,8 +100,13 @@ def find_steps(
     found["detector"], found["size"] = rows, usable.abrupt(rows, numbers)
     found["before"], found["after"] = usable.sample(numbers - 2), usable.sample(numbers + 1)
     waited = ticks[found["after"]] - ticks[found["before"]]
-    found["at_gap"] = np.searchsorted(edges, found["before"], "right") < np.searchsorted(edges, found["after"], "right")
-    long_wait = found["at_gap"] | (waited > window / 2)
+    first_edge = np.searchsorted(edges[1:-1], found["before"] - window // 2)
+    found["at_gap"] = first_edge < np.searchsorted(edges[1:-1], found["after"] + window // 2)
+    long_wait = waited > window / 2
+    # Slow noise grows at most as a random walk does. Steps between legs are also compared with one another.
+    wander = np.where(long_wait, np.sqrt(abs(waited) / _NEAR), 1.0)
+    if len(edges) - 2 >= _FEWEST_EDGES:
+        wander[found["at_gap"]] = np.minimum(wander[found["at_gap"]], _GAP_MARGIN)
 
     step = found["size"]
     before, after = usable.sides(rows, numbers, 0, window)
@@ -108,7 +115,7 @@ def find_steps(
     trend = (before - earlier + later - after) / (2 * window) * (waited + _NEAR / 2)
     smaller = np.minimum(abs(step), abs(after - before))
     significant = smaller > threshold * usual_change[rows] * np.where(long_wait, _GAP_MARGIN, 1.0)
-    significant |= ~long_wait & (smaller > threshold * usual_abrupt[rows])
+    significant |= smaller > threshold * usual_abrupt[rows] * wander
     with np.errstate(divide="ignore", invalid="ignore"):
         is_step = (step / (after - before) > _ABRUPT_SHARE) & ((later - earlier) / step > _LASTING_SHARE)
         is_step &= trend / step < 1 / _TREND_MARGIN
