@@ -8,17 +8,17 @@ from pydantic import Field
 from undrift import Check, SkyMap, Timelines, UndriftError, UsageError, give_verdict, note, step
 from undrift.sdk import name_of, warnings_of
 from undrift_steps.checks.along_legs import check_along_legs
-from undrift_steps.checks.cleaning import check_discarded, check_source_cleaning
-from undrift_steps.checks.errors import pixel_errors, real_noise, smearing_errors, source_errors
-from undrift_steps.checks.halves import check_halves, worst_split
+from undrift_steps.checks.cleaning import check_discarded, check_source_cleaning, gentler_cleaning
+from undrift_steps.checks.errors import pixel_errors, real_noise, smearing_errors, source_errors, unconfirmed_errors
+from undrift_steps.checks.halves import check_halves, compare_halves, trusted_scales
 from undrift_steps.checks.legs import leg_senses
 from undrift_steps.checks.null_maps import SPLITS, noise_model
-from undrift_steps.checks.residuals import gather_residuals
-from undrift_steps.checks.scales import Bands, compare, noise_factors
+from undrift_steps.checks.residuals import gather_residuals, noisiest_legs
+from undrift_steps.checks.scales import noise_factors
 from undrift_steps.checks.sky_leaks import check_gains, check_pointing, measure_leaks
-from undrift_steps.checks.sources import Sources, find_sources
+from undrift_steps.checks.sources import find_sources
 from undrift_steps.checks.wording import Wording
-from undrift_steps.toolkit import Maps, beam_in_pixels, grid_of
+from undrift_steps.toolkit import Maps, Motion, beam_in_pixels, grid_of
 
 _MAPS = Maps(per_thread=4, shared=26)
 _NOISE_MAPS = 2
@@ -45,7 +45,8 @@ def check_map(
     of a pixel, but for the zero level and the calibration.
 
     The map gains the layers white_error, noise (maps of the real noise, with its correlations, which photometry uses),
-    source_error (the part of the error that only bright sources have) and half_difference.
+    source_error (the part of the error that only bright sources have, and lone features on the rim)
+    and half_difference.
 
     The other checks are of what the cleaning discarded, and of whether data minus sky follows the sky, its slope, or
     the place along the leg. Each one that fails is a warning, and fails a run with --strict.
@@ -56,43 +57,52 @@ def check_map(
         finding = "The map has too few pixels with a known noise to be checked, so its errors are those of white noise."
         give_verdict("", [Check("halves", False, finding, "If each pixel has one sample, use larger pixels.")])
         return sky.replace(layers=sky.layers | {"white_error": white})
-    words, beam, senses = Wording.of(sky), beam_in_pixels(data.meta, sky.grid), leg_senses(data)
+    beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), Motion(data).speeds
     model = noise_model(sky, data, white, senses, noise_maps or _NOISE_MAPS, np.random.default_rng(seed))
-    sources = find_sources(
-        model.image, white, [model.noise[0], *[null.data for null in model.null_maps.values()][:1]], beam
-    )
+    null_maps = list(model.null_maps.values())
+    sources = find_sources(model.image, white, [model.noise[0], *(null.data for null in null_maps[:1])], beam)
+    halves = compare_halves(model.null_maps, white, sources.mask, limit)
+    beam_samples = [max(beam, 2) / speed if speed > 0 else 1 for speed in speeds]
+    residuals = gather_residuals(data, model.image, sky.coverage, sources, beam_samples)
+    leaks = measure_leaks(residuals.on_sources, sources)
 
-    bands, blank = Bands(white > 0), (white > 0) & ~sources.mask
-    found = {split: compare(null, white, blank, bands) for split, null in model.null_maps.items()}
-    comparisons = {split: comparison for split, comparison in found.items() if comparison is not None}
-    factors = noise_factors(comparisons, bands)
-    noise = real_noise(model.noise, white, factors, bands)
+    factors = noise_factors(halves.comparisons, halves.bands)
+    noise = real_noise(model.noise, white, factors, halves.bands)
     error = pixel_errors(noise, white, min(factors[0], 1))
-    usual_error, usual_white = (float(np.median(values[white > 0])) for values in (error, white))
+    local_variance = source_errors(null_maps, error, sources) ** 2
+    local_variance += unconfirmed_errors(sky.image, sky.coverage, error, 1 / (max(speeds) or np.inf)) ** 2
+    if leaks:
+        local_variance += smearing_errors(sources, leaks.pointing_error) ** 2
+    source_error = np.where(np.isfinite(white), np.sqrt(local_variance), np.nan).astype(np.float32)
 
-    on_sources = source_errors(model.null_maps.values(), noise, error, sources)
-    checks, pointing_error = _check_timelines(sky, data, model.image, sources, senses, usual_error, beam)
-    on_sources = np.where(np.isfinite(white), np.hypot(on_sources, smearing_errors(sources, pointing_error)), np.nan)
-    layers = {name: values for name, values in sky.layers.items() if name.removeprefix("difference_") not in SPLITS}
-    layers |= {"white_error": white, "noise": noise, "source_error": on_sources.astype(np.float32)}
-    sentences = [
-        f"A typical pixel's error is {words.brightness(usual_error)}, {usual_error / usual_white:.2f} times the "
-        "white-noise figure."
+    words = Wording.of(sky)
+    usual_error, usual_white = (float(np.median(values[white > 0])) for values in (error, white))
+    checks = [
+        check_halves(halves, usual_white, model.is_white, noisiest_legs(data, residuals), words),
+        check_discarded(residuals, usual_error, gentler_cleaning(data), words),
+        check_source_cleaning(residuals, sources, gentler_cleaning(data), words),
+        check_gains(leaks, sources, sky.grid, words) if leaks else None,
+        check_pointing(leaks, sources, beam, words) if leaks else None,
+        check_along_legs(data, residuals, senses, usual_error, words),
+        _check_solvers(sky, data),
     ]
+    summary = [
+        f"A typical pixel's error is {words.brightness(usual_error)}, {usual_error / usual_white:.2f} times the "
+        "white-noise figure.",
+        trusted_scales(halves, words),
+        *_caveats(sky, has_sources=leaks is not None),
+    ]
+    note(error=usual_error)
+    give_verdict(" ".join(summary), [check for check in checks if check is not None])
+
+    stacks = [f"difference_{split}" for split in SPLITS]
+    layers = {name: values for name, values in sky.layers.items() if name not in stacks}
+    layers |= {"white_error": white, "noise": noise, "source_error": source_error}
     meta = dict(sky.meta)
-    if comparisons:
-        halves, trust = check_halves(comparisons, bands, usual_white, limit, model.is_white, words)
-        layers["half_difference"] = model.null_maps[worst_split(comparisons)].data
-        meta["noise_by_scale"] = {"scale": bands.scales.tolist()} | {
-            split: np.sqrt(comparison.ratio).round(3).tolist() for split, comparison in comparisons.items()
-        }
-        sentences.append(trust)
-    else:
-        finding = "No two halves of the data cover the same sky, so nothing tests the errors."
-        halves = Check("halves", False, finding, "Add a second scan of the field, or use larger pixels.")
-    note(error=usual_error, over_white=usual_error / usual_white)
-    give_verdict(" ".join(sentences + _caveats(sky, data, checks)), [halves, *checks, *_check_solvers(sky, data)])
-    return sky.replace(error=np.hypot(error, on_sources), layers=layers, meta=meta)
+    if halves.comparisons:
+        layers["half_difference"] = model.null_maps[halves.worst_split()].data
+        meta["noise_by_scale"] = halves.by_scale()
+    return sky.replace(error=np.hypot(error, source_error), layers=layers, meta=meta)
 
 
 def _require_a_pair(sky: SkyMap, data: Timelines, noise_maps: int | None) -> None:
@@ -109,41 +119,20 @@ def _require_a_pair(sky: SkyMap, data: Timelines, noise_maps: int | None) -> Non
         )
 
 
-def _check_timelines(
-    sky: SkyMap,
-    data: Timelines,
-    image: np.ndarray,
-    sources: Sources,
-    senses: list[np.ndarray],
-    error: float,
-    beam: float,
-) -> tuple[list[Check], float]:
-    """The checks of data minus sky that these data allow, and the rms error of the pointing in pixels."""
-    words = Wording.of(sky)
-    residuals = gather_residuals(data, image, sky.coverage, sources, beam)
-    checks = [check_discarded(residuals, error, words), check_source_cleaning(residuals, sources, words)]
-    if leaks := measure_leaks(residuals.on_sources, sources):
-        checks += [check_gains(leaks, sources, sky.grid, words), check_pointing(leaks, sources, beam, words)]
-    checks.append(check_along_legs(data, residuals, senses, error, words))
-    return [check for check in checks if check is not None], leaks.pointing_error if leaks else 0.0
-
-
-def _check_solvers(sky: SkyMap, data: Timelines) -> list[Check]:
+def _check_solvers(sky: SkyMap, data: Timelines) -> Check | None:
     """Whether the last drift fit and the map converged. Later fits make up for earlier ones that stopped short."""
-    last = [
-        entry
-        for history in (data.history, sky.history)
-        for entry in [entry for entry in history if "converged" in entry["status"]][-1:]
-    ]
+    last = []
+    for history in (data.history, sky.history):
+        last += [entry for entry in history if "converged" in entry["status"]][-1:]
     if short := list(dict.fromkeys(name_of(entry) for entry in last if not entry["status"]["converged"])):
         finding = f"{' and '.join(short)} stopped before converging, and the errors do not include what was left."
-        return [Check("solvers", False, finding, f"Try --set {short[0]}.max_iterations=5000.")]
-    return [Check("solvers", True, "The solvers converged.")] if last else []
+        return Check("solvers", False, finding, f"Give it more iterations: --set {short[0]}.max_iterations=5000")
+    return Check("solvers", True, "The solvers converged.") if last else None
 
 
-def _caveats(sky: SkyMap, data: Timelines, checks: list[Check]) -> list[str]:
+def _caveats(sky: SkyMap, has_sources: bool) -> list[str]:
     sentences = ["The zero level is not measured."]
-    if not any(check.name == "pointing" for check in checks):
+    if not has_sources:
         sentences.append("No source is bright enough to check the pointing and the gains.")
     if steps := list(dict.fromkeys(name for names in warnings_of(sky.history).values() for name in names)):
         sentences.append(f"Read also the warnings from {', '.join(steps)}.")

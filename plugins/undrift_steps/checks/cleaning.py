@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from undrift import Check
+from undrift import Check, Timelines
+from undrift.sdk import name_of
 from undrift_steps.checks.residuals import Residuals
 from undrift_steps.checks.sources import Sources
 from undrift_steps.checks.wording import Wording
@@ -12,10 +13,23 @@ _MOST_FLUX_LOST = 0.02
 _MOST_DISCARDED_ON_SOURCES = 0.15  # beyond the share elsewhere
 _SIGNIFICANCE = 3.0
 _SAMPLES_IN_A_GLITCH = 3  # discards come in runs, so they scatter more than single samples would
-_REMEDY = "Raise the threshold of `deglitch`, or leave that step out, and compare the maps."
 
 
-def check_discarded(residuals: Residuals, error: float, words: Wording) -> Check:
+def gentler_cleaning(data: Timelines) -> str:
+    """The remedy for a cleaning that took too much: twice the thresholds of the steps that looked for glitches."""
+    settings = [
+        f"--set {name_of(entry)}.{name}={2 * value:g}"
+        for entry in data.history
+        if entry["step"] == "deglitch"
+        for name, value in entry["parameters"].items()
+        if name in ("threshold", "interference") and isinstance(value, int | float)
+    ]
+    if not settings:
+        return "The report's table of flags says why they were left out."
+    return f"Compare with a gentler cleaning: {' '.join(dict.fromkeys(settings))}"
+
+
+def check_discarded(residuals: Residuals, error: float, remedy: str, words: Wording) -> Check:
     """The share of the usable samples that was flagged as glitches or jumps, or whose drift could not be fitted."""
     share = residuals.discarded / max(residuals.usable, 1)
     finding = f"The cleaning discarded {share:.1%} of the usable samples."
@@ -23,10 +37,10 @@ def check_discarded(residuals: Residuals, error: float, words: Wording) -> Check
         return Check("discarded", True, finding, value=share, limit=_MOST_DISCARDED)
     cost = error * (1 - np.sqrt(1 - share))
     finding += f" If they were good, that added {words.brightness(cost)} to the error of a pixel."
-    return Check("discarded", False, finding, _REMEDY, share, _MOST_DISCARDED)
+    return Check("discarded", False, finding, remedy, share, _MOST_DISCARDED)
 
 
-def check_source_cleaning(residuals: Residuals, sources: Sources, words: Wording) -> Check | None:
+def check_source_cleaning(residuals: Residuals, sources: Sources, remedy: str, words: Wording) -> Check | None:
     """What the cleaning took from the brightest sources, beyond the glitches that fall on them by chance."""
     if (samples := residuals.on_sources) is None:
         return None
@@ -47,4 +61,4 @@ def check_source_cleaning(residuals: Residuals, sources: Sources, words: Wording
         f"overall. That {'lowers' if change >= 0 else 'raises'} their flux by about {lost:.1%}"
     )
     finding += "." if passed else f", or {words.brightness(lost * brightness.max())} at the peak."
-    return Check("source cleaning", bool(passed), finding, "" if passed else _REMEDY, lost, _MOST_FLUX_LOST)
+    return Check("source cleaning", bool(passed), finding, "" if passed else remedy, lost, _MOST_FLUX_LOST)

@@ -3,16 +3,21 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from undrift_steps.checks.null_maps import NullMap
 from undrift_steps.checks.scales import Bands
 from undrift_steps.checks.sources import Sources
+from undrift_steps.numerics.robust import SIGMA_PER_MAD
 from undrift_steps.numerics.smoothing import local_mean
 
 _DEPTH_QUANTILES = (0.25, 0.5, 0.7, 0.82, 0.9, 0.96)  # finer toward the rim, where scans stop crossing
 _FEWEST_PIXELS = 150  # for the noise of one class of depth
-_SOURCE_CHANCE = 0.003  # that noise alone raises the error of a pixel on a source
+_ENOUGH_PIXELS = 50_000  # for a quantile
+_SOURCE_CHANCE = 0.005  # that noise alone raises the error of a pixel on a source
+_EVEN_SHARE = 0.1  # of a source's variance, which goes to all its pixels alike
+_RIM_COVERAGE = 0.25  # of the median
+_RIM_SIGNIFICANCE = 5.0  # sigma
 
 
 def real_noise(model_noise: np.ndarray, white: np.ndarray, factors: np.ndarray, bands: Bands) -> np.ndarray:
@@ -36,7 +41,7 @@ def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarr
     observed = white > 0
     depth = np.log(white[observed])
     ratio = np.mean([(image[observed] / white[observed]) ** 2 for image in noise], axis=0)
-    sample = depth[:: len(depth) // 50_000 + 1]
+    sample = depth[:: len(depth) // _ENOUGH_PIXELS + 1]
     classes = np.searchsorted(np.quantile(sample, _class_edges(len(depth))), depth)
     counts = np.bincount(classes)
     depths, ratios = (np.bincount(classes, values)[counts > 0] / counts[counts > 0] for values in (depth, ratio))
@@ -53,23 +58,45 @@ def _class_edges(pixels: int) -> list[float]:
     return edges[1:]
 
 
-def source_errors(null_maps: Iterable[NullMap], noise: np.ndarray, error: np.ndarray, sources: Sources) -> np.ndarray:
-    """What the null maps show on the sources beyond `error`: the effect of errors in pointing, gain and sampling."""
+def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sources) -> np.ndarray:
+    """What the null maps show on the sources beyond their noise: the effect of errors in pointing, gain and sampling.
+
+    It is measured over a beam's width, and shared among those pixels by how steep and how curved the sky is.
+    """
     extra, observed = np.zeros(error.shape), error > 0
     if not sources.mask.any():
         return extra
-
-    def local_variance(image: np.ndarray) -> np.ndarray:
-        known = observed & np.isfinite(image)
-        return local_mean(np.divide(image, error, out=np.zeros(error.shape), where=known) ** 2, known, sources.side)
-
-    by_chance = local_variance(noise[0])[observed]
-    freedom = max(2 * by_chance.mean() ** 2 / max(by_chance.var(), 1e-6), 1)
-    threshold = special.chdtri(freedom, _SOURCE_CHANCE) / freedom
     for null in null_maps:
-        variance = local_variance(null.data)
-        extra = np.maximum(extra, np.where(sources.mask & (variance > threshold), variance - 1, 0))
-    return np.sqrt(extra) * np.nan_to_num(error)
+        known = observed & np.isfinite(null.data)
+        in_sigma = np.divide(null.data, error, out=np.zeros(error.shape), where=known)
+        variance = local_mean(in_sigma**2, known, sources.side)
+        by_chance = variance[known & ~sources.mask]
+        if len(by_chance) < _FEWEST_PIXELS:
+            by_chance = variance[known]
+        usual, threshold = np.quantile(by_chance[:: len(by_chance) // _ENOUGH_PIXELS + 1], [0.5, 1 - _SOURCE_CHANCE])
+        extra = np.maximum(extra, np.where(sources.mask & (variance > max(threshold, 1)), variance - usual, 0))
+    structure = np.hypot(*np.gradient(sources.filled)) ** 2 + (ndimage.laplace(sources.filled) / 2) ** 2
+    usual_structure = local_mean(structure, observed, sources.side)
+    share = np.divide(structure, usual_structure, out=np.ones(error.shape), where=usual_structure > 0)
+    return np.sqrt(extra * (_EVEN_SHARE + (1 - _EVEN_SHARE) * share)) * np.nan_to_num(error)
+
+
+def unconfirmed_errors(image: np.ndarray, coverage: np.ndarray, error: np.ndarray, one_pass: float) -> np.ndarray:
+    """The height of what stands out on the map's rim, where only a pass or two saw it: it may be a glitch or a jump.
+
+    `one_pass` is the number of samples that a detector leaves in a pixel as it crosses it.
+    """
+    observed = error > 0
+    thin = observed & (coverage <= min(2 * one_pass + 1, _RIM_COVERAGE * np.median(coverage[observed])))
+    extra = np.zeros(image.shape)
+    if not thin.any():
+        return extra
+    nearest = ndimage.distance_transform_edt(thin | ~observed, return_distances=False, return_indices=True)
+    nearest = tuple(index[thin] for index in nearest)
+    height = abs(image[thin] - image[nearest])
+    by_chance = np.maximum(np.hypot(error[thin], error[nearest]), SIGMA_PER_MAD * np.median(height))
+    extra[thin] = np.where(height > _RIM_SIGNIFICANCE * by_chance, height, 0)
+    return extra
 
 
 def smearing_errors(sources: Sources, pointing_error: float) -> np.ndarray:

@@ -1,65 +1,96 @@
 """The check that halves of the data differ as the noise model says."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from undrift import Check
-from undrift_steps.checks.scales import Bands, Comparison
+from undrift_steps.checks.null_maps import NullMap
+from undrift_steps.checks.scales import Bands, Comparison, compare
 from undrift_steps.checks.wording import Wording
 
 _CHANCE = 0.002  # that a right model fails this check, over all splits and scales
 _HALVES = {"scans": "The scans", "directions": "The scan directions", "detectors": "The halves of the detectors"}
 _REMEDIES = {
-    "scans": "Look for stripes in the layer half_difference. Drop a bad scan or leg with the step `flag`.",
-    "directions": "Look for stripes in the layer half_difference. Drop a bad leg with the step `flag`.",
+    "scans": "Look for stripes in the layer half_difference, and for their legs with Timelines.plot().",
+    "directions": "Look for stripes in the layer half_difference, and for their legs with Timelines.plot().",
     "detectors": "Look for bad detectors with Timelines.plot(), and drop them with the step `flag`.",
 }
 _WHITE_REMEDY = "The noise is not white: make the map with the step `gls_map`, with `noise_maps: 2`."
 
 
-def worst_split(comparisons: dict[str, Comparison]) -> str:
-    """The split with the most noise beyond the model; of equal ones, the first."""
-    return max(comparisons, key=lambda split: max(np.round(comparisons[split].likely_ratio().max()), 1))
+@dataclass(frozen=True)
+class Halves:
+    """The `comparisons` of each split in these `bands`, and the largest ratio of amplitudes that passes."""
+
+    comparisons: dict[str, Comparison]
+    bands: Bands
+    limit: float
+
+    def failing(self, split: str) -> np.ndarray:
+        """The bands in which the excess is both large and beyond chance."""
+        comparison = self.comparisons[split]
+        beyond_chance = comparison.chance() < _CHANCE / (len(self.comparisons) * self.bands.count)
+        return beyond_chance & (comparison.likely_ratio() > self.limit**2)
+
+    def worst_split(self) -> str:
+        """Of those that fail, the one with the most excess; the first, if none fails."""
+        failed = [split for split in self.comparisons if self.failing(split).any()]
+        first = next(iter(self.comparisons))
+        return max(failed, key=lambda split: self.comparisons[split].likely_ratio().max(), default=first)
+
+    def by_scale(self) -> dict[str, list[float]]:
+        """The scales in pixels, and each split's measured ratio of amplitudes on them."""
+        ratios = {split: np.sqrt(found.ratio).round(3).tolist() for split, found in self.comparisons.items()}
+        return {"scale": self.bands.scales.tolist()} | ratios
+
+
+def compare_halves(null_maps: dict[str, NullMap], white: np.ndarray, on_sources: np.ndarray, limit: float) -> Halves:
+    """Compare each null map with its model, away from the sources."""
+    bands = Bands(white > 0)
+    found = {split: compare(null, white, (white > 0) & ~on_sources, bands) for split, null in null_maps.items()}
+    return Halves({split: comparison for split, comparison in found.items() if comparison is not None}, bands, limit)
+
+
+def trusted_scales(halves: Halves, words: Wording) -> str:
+    """A sentence on the scales on which the halves agree."""
+    if not halves.comparisons:
+        return "The errors rest on the noise model alone."
+    scales = halves.bands.scales
+    failing = np.any([halves.failing(split) for split in halves.comparisons], axis=0)
+    if not failing.any():
+        return f"Halves of the data agree on all scales from a pixel to {words.length(2 * scales[-1])}."
+    if failing[0]:
+        return "Halves of the data disagree even from pixel to pixel; doubt structure that is only a few errors high."
+    return f"Halves of the data agree on scales below {words.length(scales[failing.argmax()])}; doubt larger structure."
 
 
 def check_halves(
-    comparisons: dict[str, Comparison], bands: Bands, white: float, limit: float, is_white: bool, words: Wording
-) -> tuple[Check, str]:
-    """The check, and a sentence on the scales that can be trusted.
-
-    `white` is the usual white-noise error, and `is_white` says whether the model has no other noise.
-    """
-    threshold = _CHANCE / (len(comparisons) * bands.count)
-    failing = {
-        split: (comparison.likely_ratio() > limit**2) & (comparison.chance() < threshold)
-        for split, comparison in comparisons.items()
-    }
-    failed = [split for split in comparisons if failing[split].any()]
-    split = max(failed or comparisons, key=lambda split: comparisons[split].likely_ratio().max())
-    ratios = np.sqrt(comparisons[split].likely_ratio())
-    model = "white noise" if is_white else "the noise model"
-    largest = words.length(2 * bands.scales[-1])
-    if not failed:
-        finding = (
-            f"Halves by {_joined(list(comparisons))} differ by at most {ratios.max():.2f} times what {model} says."
-        )
-        trust = f"Halves of the data agree on all scales from a pixel to {largest}."
-        return Check("halves", True, finding, value=float(min(ratios.max(), limit)), limit=limit), trust
-    band = int(np.argmax(ratios * failing[split]))
-    size = white * np.sqrt(np.maximum(comparisons[split].excess, 0).sum())
+    halves: Halves, white: float, is_white: bool, noisy_legs: tuple[int, list[int]] | None, words: Wording
+) -> Check:
+    """`white` is the usual white-noise error, and `is_white` says whether the model has no other noise."""
+    if not halves.comparisons:
+        finding = "No two halves of the data cover the same sky, so nothing tests the errors."
+        return Check("halves", False, finding, "Add a second scan of the field, or use larger pixels.")
+    model, split = "white noise" if is_white else "the noise model", halves.worst_split()
+    if not halves.failing(split).any():
+        ratio = float(np.sqrt(max(found.likely_ratio().max() for found in halves.comparisons.values())))
+        finding = f"Halves by {_joined(list(halves.comparisons))} differ by at most {ratio:.2f} times what {model} says"
+        finding += "." if ratio <= halves.limit else ", which may be chance."
+        return Check("halves", True, finding, value=ratio, limit=halves.limit)
+    ratios = np.sqrt(halves.comparisons[split].likely_ratio())
+    band = int(np.argmax(ratios * halves.failing(split)))
+    size = white * np.sqrt(np.maximum(halves.comparisons[split].excess, 0).sum())
     finding = (
         f"{_HALVES[split]} differ by {ratios[band]:.1f} times what {model} says, on scales near "
-        f"{words.length(1.5 * bands.scales[band])}: an extra {words.brightness(size)} rms. The errors include it, but "
-        "not what both halves share."
+        f"{words.length(1.5 * halves.bands.scales[band])}: an extra {words.brightness(size)} rms. The errors include "
+        "it, but not what both halves share."
     )
-    bad = np.flatnonzero(np.any(list(failing.values()), axis=0))
-    if bad[0] > 0:
-        trust = (
-            f"Halves of the data agree on scales below {words.length(bands.scales[bad[0]])}; doubt larger structure."
-        )
-    else:
-        trust = "Halves of the data disagree even from pixel to pixel; doubt structure that is only a few errors high."
     remedy = _WHITE_REMEDY if is_white else _REMEDIES[split]
-    return Check("halves", False, finding, remedy, float(ratios[band]), limit), trust
+    if noisy_legs:
+        scan, legs = noisy_legs
+        remedy = f"Drop the noisiest legs: --set flag.scans={scan} --set flag.legs=[{','.join(map(str, legs))}]"
+    return Check("halves", False, finding, remedy, float(ratios[band]), halves.limit)
 
 
 def _joined(words: list[str]) -> str:

@@ -1,6 +1,7 @@
 """One pass over data minus sky, which gathers all that the checks of the timelines need."""
 
 from dataclasses import dataclass, fields
+from itertools import chain
 
 import numpy as np
 
@@ -8,13 +9,15 @@ from undrift import Block, Flag, Timelines, workspace
 from undrift.sdk import BAD
 from undrift_steps.checks.sources import Sources
 from undrift_steps.numerics.binning import scan_map
-from undrift_steps.toolkit import Motion, Placer, grid_of
+from undrift_steps.toolkit import Placer, grid_of
 
 CLEANING = int(Flag.GLITCH | Flag.JUMP | Flag.UNFITTED)
 _UNUSABLE = BAD & ~CLEANING
 _MOST_SAMPLES = 150_000  # on the brightest sources; their signal, not their number, limits the checks
 _MOST_SHARE = 0.05  # of all samples, to keep the checks cheap; but never fewer than a fifth of the above
 _REACH_IN_BEAMS = 1.5  # from a sample to the two that tell the slow noise under it
+_NOISY_LEG = 2.0  # times the rms of the usual leg
+_FEWEST_IN_A_LEG = 30
 _CONTROL_REACHES = 5  # from a sample to its control
 
 
@@ -45,10 +48,12 @@ class SourceSamples:
 
 @dataclass(frozen=True)
 class Residuals:
-    """`weighted` and `weights` are, for each scan and time, the sums over its detectors of w r and of w."""
+    """The first four are sums over the detectors, off the sources, for each scan and time: of w r, w, w r^2 and 1."""
 
     weighted: list[np.ndarray]
     weights: list[np.ndarray]
+    squares: list[np.ndarray]
+    counts: list[np.ndarray]
     usable: int
     """The samples that were good before the cleaning."""
     discarded: int
@@ -61,14 +66,17 @@ def above_neighbours(triples: np.ndarray) -> np.ndarray:
 
 
 def gather_residuals(
-    data: Timelines, image: np.ndarray, coverage: np.ndarray, sources: Sources, beam: float
+    data: Timelines, image: np.ndarray, coverage: np.ndarray, sources: Sources, beam_samples: list[float]
 ) -> Residuals:
-    """Subtract `image`, which is in the data's unit, from the timelines. `beam` is in pixels."""
-    sky, placer = image.ravel().astype(float), Placer(grid_of(data)) if grid_of(data).wcs is not None else None
+    """Subtract `image` from the timelines. Each scan takes `beam_samples` to cross the beam."""
+    grid = grid_of(data)
+    sky, placer = image.ravel().astype(float), None if grid.wcs is None else Placer(grid)
     brightest = np.append(_brightest_pixels(sources, coverage).ravel(), False)  # the last is for no pixel
+    off_sources = np.append(~sources.mask.ravel(), False)
     starts = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
-    speeds = Motion(data).speeds if brightest.any() else []
-    reaches = [max(1, round(_REACH_IN_BEAMS * max(beam, 2) / speed)) if speed > 0 else 1 for speed in speeds]
+
+    def start() -> tuple[np.ndarray, np.ndarray, list]:
+        return np.zeros((4, starts[-1])), np.zeros(2, np.int64), []
 
     def add(totals: tuple[np.ndarray, np.ndarray, list], block: Block) -> None:
         sums, counts, found = totals
@@ -78,21 +86,40 @@ def gather_residuals(
         good = usable & (block.flags & CLEANING == 0)
         counts += np.count_nonzero(usable), np.count_nonzero(usable) - np.count_nonzero(good)
         good &= np.isfinite(residual)
-        weights = np.where(good, block.weights, 0.0)
-        if reaches and len(chosen := np.flatnonzero(brightest[block.pixel] & usable)):
-            samples = _samples_at(block, chosen, reaches[block.index], residual, good, placer, image.shape[1])
+        if len(chosen := np.flatnonzero(brightest.take(block.pixel) & usable)):
+            reach = max(1, round(_REACH_IN_BEAMS * beam_samples[block.index]))
+            samples = _samples_at(block, chosen, reach, residual, good, placer, grid.shape[1])
             found.append((block.index, block.rows.start, samples))
-        residual[~good] = 0
-        times = slice(starts[block.index], starts[block.index + 1])
-        sums[:, times] += np.einsum("ij,ij->j", weights, residual), weights.sum(axis=0)
+        good &= off_sources.take(block.pixel)
+        weights = np.where(good, block.weights, 0.0)
+        np.copyto(residual, 0.0, where=~good)
+        weighted = weights * residual
+        own = sums[:, starts[block.index] : starts[block.index + 1]]
+        own += weighted.sum(axis=0), weights.sum(axis=0), np.einsum("ij,ij->j", weighted, residual), good.sum(axis=0)
 
-    parts = data.fold(lambda: (np.zeros((2, starts[-1])), np.zeros(2, np.int64), []), add, "checking")
+    sums, counts, found = zip(*data.fold(start, add, "checking"), strict=True)
     comm = workspace().comm
-    sums, counts = (comm.allreduce(np.sum([part[item] for part in parts], axis=0)) for item in (0, 1))
-    found = [item for rank in comm.allgather([item for part in parts for item in part[2]]) for item in rank]
-    samples = [item[2] for item in sorted(found, key=lambda item: item[:2])]
-    weighted, weights = (np.split(row, starts[1:-1]) for row in sums)
-    return Residuals(weighted, weights, int(counts[0]), int(counts[1]), _joined(samples) if samples else None)
+    by_scan = [np.split(row, starts[1:-1]) for row in comm.allreduce(np.sum(sums, axis=0))]
+    usable, discarded = comm.allreduce(np.sum(counts, axis=0))
+    blocks = chain.from_iterable(comm.allgather(list(chain.from_iterable(found))))
+    samples = [samples for *_, samples in sorted(blocks, key=lambda item: item[:2])]
+    weighted, weights, squares, numbers = by_scan
+    return Residuals(weighted, weights, squares, numbers, usable, discarded, _joined(samples) if samples else None)
+
+
+def noisiest_legs(data: Timelines, residuals: Residuals) -> tuple[int, list[int]] | None:
+    """A scan, and those of its legs whose weighted residuals are far larger than the other legs'; if there are any."""
+    variances = []
+    for scan, squares, counts in zip(data.scans, residuals.squares, residuals.counts, strict=True):
+        total, count = np.bincount(scan.leg, squares), np.bincount(scan.leg, counts)
+        variances.append(np.where(count >= _FEWEST_IN_A_LEG, total / np.maximum(count, 1), 0.0)[1:])
+    measured = np.concatenate(variances)
+    if not measured.any():
+        return None
+    worst = int(np.argmax([own.max(initial=0) for own in variances]))
+    limit = max(_NOISY_LEG**2 * np.median(measured[measured > 0]), measured.max() / _NOISY_LEG**2)
+    legs = np.flatnonzero(variances[worst] > limit) + 1
+    return (worst, legs.tolist()) if len(legs) else None
 
 
 def _joined(parts: list[SourceSamples]) -> SourceSamples:
