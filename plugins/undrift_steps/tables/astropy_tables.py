@@ -24,7 +24,7 @@ _HDF5_COPIES = 3  # the dataset, astropy's table of it, and the columns taken fr
 def read_marked_text(path: Path, text: str) -> list[Table] | None:
     """The tables of a text that marks its own format, or None for plain delimited text."""
     text = text.lstrip("\n ") if text.lstrip().startswith(("# %ECSV", "<")) else text
-    lines = text.split("\n")
+    lines = text.rstrip("\n").split("\n")
     if text.startswith("# %ECSV"):
         _check_yaml(path, [line[2:] for line in lines[1:] if line.startswith("# ")])
         return [_read_ascii(path, lines, "ECSV")]

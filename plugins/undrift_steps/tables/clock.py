@@ -27,6 +27,8 @@ _COUNTS = {
 _SPELLINGS = {"hours": "h", "hour": "h", "minutes": "min", "secs": "s", "day": "d", "utc": "", "ut": "", "tai": ""}
 _SPELLINGS |= {"hh:mm:ss": "hhmmss", "hms": "hhmmss"}
 _FASTEST_STEP = 2e-4  # no total-power detector is read at 5 kHz, while 2e-4 days are 17 s
+_DOUBTFUL_STEP = 9e-4  # read at over 1 kHz, or in days or hours
+_FASTEST_HOURS = 0.01  # 36 s
 _DAY_COUNTS = (("d", 15_000, 50_000), ("MJD", 50_000, 80_000), ("JD", 2.4e6, 2.5e6))  # a serial of 50,000 is in 2036
 _UNIX_YEARS = (6e8, 4e9)  # 1989 to 2096
 
@@ -55,6 +57,11 @@ class Clock:
             return self.seconds
         first = known.min(keepdims=True)
         return self.seconds - leap_seconds(first - leap_seconds(first) - 1)
+
+    def as_unix(self) -> "Clock | None":
+        """These seconds as Unix times, if they are of that size."""
+        plausible = _UNIX_YEARS[0] < np.median(np.nan_to_num(self.seconds)) < _UNIX_YEARS[1]
+        return replace(self, zero=_UNIX_MJD) if plausible else None
 
     def ahead_of_utc(self) -> float:
         """The seconds by which this clock's time scale is ahead of UTC."""
@@ -133,7 +140,9 @@ def _guessed_unit(table: Table, time: Column, numbers: np.ndarray, request: Requ
             unit = f"unix {prefix}"
     if step < _FASTEST_STEP:
         unit = next((name for name, low, high in _DAY_COUNTS if low <= middle < high), "s")
-    if unit != "s" or step < _FASTEST_STEP:
+    if time.name in ("ut", "utc") and unit == "s" and numbers.max() <= 24 and step < _FASTEST_HOURS:
+        unit = "hours"
+    if unit != "s" or step < _DOUBTFUL_STEP:
         request.guessed_time_units[time.name] = unit
         request.warn_once(
             "time unit",

@@ -32,7 +32,7 @@ class Column:
     def headed(cls, index: int, heading: str, unit: str = "") -> "Column":
         """The column under a heading such as `RA (J2000) [deg]`. A `unit` that the file declares comes first."""
         heading = " ".join(heading.replace("\u200b", "").split())
-        remarks = [part.strip() for bracket in _BRACKETS.findall(heading) for part in bracket.split(",")]
+        remarks = [part.strip() for bracket in _BRACKETS.findall(heading) for part in re.split("[,;]", bracket)]
         units = [remark for remark in remarks if not _FRAME_WORD.fullmatch(remark)]
         return cls(index, heading, _BRACKETS.sub("", heading).lower().strip(), unit or (units[-1] if units else ""))
 

@@ -102,4 +102,6 @@ def _with_nulls(values: np.ndarray, hdu: Any, column: Column) -> np.ndarray:
     if not isinstance(null, int) or values.dtype.kind not in "iuf":
         return values
     nulls = values == null * hdu.header.get(f"TSCAL{number}", 1) + hdu.header.get(f"TZERO{number}", 0)
+    if values.dtype.kind == "u" and not nulls.any():
+        nulls = values == null  # astropy gives the null of unsigned integers as it reads, and not as it is stored
     return np.where(nulls, np.nan, values) if nulls.any() else values

@@ -189,7 +189,9 @@ def _to_icrs(
     usable = np.isfinite(lon) & (abs(lat) <= 90)
     attributes: dict[str, Any] = {"equinox": frame.equinox} if frame.equinox else {}
     if frame.name in ("altaz", "apparent"):
-        if clock is None or not clock.is_absolute:
+        if clock and not clock.is_absolute and (clock := clock.as_unix()):
+            request.warn_once("unix", f"The times of {table.path} were taken as Unix times. Give read_table time_unit.")
+        if clock is None:
             raise UndriftError(
                 f"{table.path}: {'Az/El' if frame.name == 'altaz' else 'apparent'} positions need the date and time. "
                 "Give read_table a time column of dates, or its time_unit: MJD, JD or unix."

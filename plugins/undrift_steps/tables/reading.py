@@ -160,7 +160,9 @@ def _account_for(
         errors = sorted(passed.values(), key=lambda error: {_NoSignal: 0, _OnlyPointing: 1}.get(type(error), 2))
         for path in passed:
             check_whole(path)
-        raise UndriftError(str(errors[0]) if errors else f"There are no tables in {', '.join(map(str, named))}.")
+        raise UndriftError(
+            str(errors[0]) if errors else f"There are no tables with rows in {', '.join(map(str, named))}."
+        )
     suffixes = {suffix_of(path) for path in read}
     doubtful, others = [], []
     for path, error in passed.items():

@@ -50,7 +50,11 @@ def read_text_table(path: Path, text: str, rank: Rank, decimal: str | None) -> T
             if row[0].lower() == headings[0] and [cell.lower() for cell in row] == headings:
                 continue  # files that were joined end to end repeat their header
             if any(row[len(columns) :]) or len(row) < fewest:
-                hint = " Decimal commas need quotes, or ';' between values." if len(row) > len(columns) else ""
+                hint = (
+                    " Decimal commas need quotes, or ';' between values."
+                    if len(row) > len(columns) and delimiter == ","
+                    else ""
+                )
                 raise UndriftError(f"{path}:{number}: {len(row)} values, under {len(columns)} column names.{hint}")
             table.lines.append(number)
             for column, found in cells.items():
@@ -117,7 +121,9 @@ def _heads_rows(lines: list[str], number: int, delimiter: str, width: int, compl
     if following is None:
         return complete
     row = _fitted(following, _split(following, delimiter), delimiter, width)
-    return len(row) == width and any(map(is_number, row))
+    if len(row) != width:
+        return complete and all(map(is_number, row))  # the rows will be refused, with their line
+    return any(map(is_number, row))
 
 
 def _units_row(lines: list[str], start: int, delimiter: str, width: int) -> tuple[list[str], int]:

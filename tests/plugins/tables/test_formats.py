@@ -62,6 +62,7 @@ def test_headings_units_and_comments(text, unit):
     ("text", "message"),
     [
         ('time,ra,dec,signal,note\n0,83.8,-5.4,1,"clear\n1,83.9,-5.4,2,"cloud"\n', "a.csv:2: a quotation mark"),
+        ("ra dec signal\n05 35 12 -05 24 00 1\n", "a.csv:2: 7 values, under 3 column names"),
         ("ra,dec,power,counts\n" + ROWS, "may be 'power' or 'counts'"),
         ("t,x,y,z\n" + ROWS, "no column 'signal'. Choose from: t, x, y, z"),
         ("time,ra,dec,signal\n0,83.8,-5.4,1\n1,east,-5.4,2\n", "a.csv:3: 'east' in the column 'ra'"),
@@ -83,6 +84,13 @@ def test_formats_keep_their_units_and_nulls(name):
     np.testing.assert_allclose(data.scans[0].ra, [[80, 81, 82]])
     np.testing.assert_array_equal(data.scans[0].signal, [[5, np.nan, 7]])
     assert (data.unit, data.count_flags()["bad"]) == ("K", 1)
+
+
+@pytest.mark.parametrize("tnull", [7, 7 - 32768])
+def test_nulls_of_unsigned_integers_as_astropy_and_the_standard_write_them(tnull):
+    Table({"ra": [80, 81], "dec": [9, 9], "signal": np.array([5, 7], np.uint16)}).write("a.fits")
+    fits.setval("a.fits", "TNULL3", value=tnull, ext=1)
+    np.testing.assert_array_equal(read("a.fits").scans[0].signal, [[5, np.nan]])
 
 
 def test_hdf5_with_a_dataset_for_each_column():

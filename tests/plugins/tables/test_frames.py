@@ -97,6 +97,8 @@ def test_azimuth_and_elevation_need_a_site_and_times():
     ):
         with pytest.raises(UndriftError, match=message):
             read("a.csv", **names, **wrong)
+    Table(dict(table.columns[:3]) | {"time": times.unix}).write("b.csv")
+    assert error(read("b.csv", site=SITE, warns="Unix", **names)) < 0.01
     table.rename_columns(["MNT_AZ", "MNT_EL"], ["az", "el"])
     table["mjd"] = times.tt.mjd
     table.meta = {"TIMESYS": "TT", "OBSGEO-L": SITE[0], "OBSGEO-B": SITE[1], "OBSGEO-H": SITE[2]}

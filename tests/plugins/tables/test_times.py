@@ -59,6 +59,11 @@ def test_a_unit_that_is_guessed_gets_a_warning(cells, unit):
         np.testing.assert_allclose(np.diff(data.scans[0].time), 1, atol=1e-4)
 
 
+def test_a_ut_in_decimal_hours():
+    write_times("UT", 12.5 + 24 * SECONDS)
+    np.testing.assert_allclose(read("a.csv", warns="taken as hours").scans[0].time, [45000, 45001, 45002])
+
+
 def test_the_header_gives_the_unit_and_the_date():
     Table(
         {"time": SECONDS, "ra": [80] * 3, "dec": [9] * 3, "signal": [1] * 3}, meta={"TIMEUNIT": "d", "MJDREF": 60370}
