@@ -83,22 +83,14 @@ def _frames_of_rows(table: Table, roles: Roles, values: Values, request: Request
 
 
 def _frame(table: Table, roles: Roles, header: dict[str, Any], request: Request) -> Frame:
-    lon = roles.lon[0]
-    kind = _kind(table, lon, roles.lat[0], header, request)
-    heading = lon.heading.lower()
-    year = re.search(r"[jb] ?\d{4}(\.\d+)?|(?<!\d)(1950|2000)(?!\d)", heading)
-    word = re.search(r"icrs|fk[45]|(?<![a-z])app(arent)?\b", heading)
-    in_heading = (word[0] if word else None, year[0] if year else None)
-    stated = next((text for key in ("radesys", "radecsys", "frame", "coordsys") if (text := _word(header, key))), "")
-    epoch = _word(header, "epoch") if re.fullmatch(r"[jb]?(1950|2000)(\.0*)?", _word(header, "epoch")) else None
-    in_header = (_SYSTEMS.get(stated), _word(header, "equinox") or epoch)
-
-    system, equinox = in_heading if any(in_heading) else in_header
+    kind = _kind(table, roles.lon[0], roles.lat[0], header, request)
+    in_heading = _system_in_heading(roles.lon[0].heading.lower())
+    system, equinox = in_heading if any(in_heading) else _system_in_header(header)
     if kind != "equatorial":
         return Frame(kind, _equinox(table, request.equinox or equinox, "J") if kind == "ecliptic" else None)
-    if _word(header, "radesys") and _kind_named(stated) is None and not request.frame and not any(in_heading):
+    stated = _word(header, "radesys")
+    if stated and _kind_named(stated) is None and not request.frame and not any(in_heading):
         raise UndriftError(f"{table.path} is in the unknown frame '{stated}'. Give read_table frame.")
-    system = _SYSTEMS.get(system or "")
     if request.frame:
         said = _equatorial(table, system, equinox)
         if request.frame != said.name and said not in (Frame("icrs"), Frame("fk5", "J2000")):
@@ -108,6 +100,20 @@ def _frame(table: Table, roles: Roles, header: dict[str, Any], request: Request)
     elif request.equinox and system == "icrs":
         system = None
     return _equatorial(table, system, request.equinox or equinox)
+
+
+def _system_in_heading(heading: str) -> tuple[str | None, str | None]:
+    """The equatorial system and the equinox that a heading such as `ra (fk4, b1950)` names."""
+    word = re.search(r"icrs|fk[45]|(?<![a-z])app(arent)?\b", heading)
+    year = re.search(r"[jb] ?\d{4}(\.\d+)?|(?<!\d)(1950|2000)(?!\d)", heading)
+    return _SYSTEMS[word[0]] if word else None, year[0] if year else None
+
+
+def _system_in_header(header: dict[str, Any]) -> tuple[str | None, str | None]:
+    stated = next(filter(None, (_word(header, key) for key in ("radesys", "radecsys", "frame", "coordsys"))), "")
+    epoch = _word(header, "epoch")  # the old keyword for the equinox, which some use for the date instead
+    is_equinox = re.fullmatch(r"[jb]?(1950|2000)(\.0*)?", epoch)
+    return _SYSTEMS.get(stated), _word(header, "equinox") or (epoch if is_equinox else None)
 
 
 def _equatorial(table: Table, system: str | None, equinox: Any) -> Frame:

@@ -14,7 +14,7 @@ from undrift_steps.tables.clock import DAY, Clock
 from undrift_steps.tables.contents import NoSuchTable, Table
 from undrift_steps.tables.formats import open_tables
 from undrift_steps.tables.frames import positions
-from undrift_steps.tables.request import Request
+from undrift_steps.tables.request import Choice, Request
 from undrift_steps.tables.roles import find_roles, position_columns, rank_header, signal_columns, time_column
 from undrift_steps.tables.samples import Samples, clock_of, flags_of
 from undrift_steps.tables.unitless import Unitless
@@ -66,26 +66,7 @@ class PointingTables:
 
     def _track(self, table: Table) -> _Track:
         asked = self._request
-        shared = asked.time if asked.time and table.find(asked.time) else None
-        time = time_column(table, asked.pointing_time or shared)
-        own = {
-            role: False
-            for role in ("date", "leg", "scan", "flag", "good")
-            if not table.find(getattr(asked, role) or role)
-        }
-        request = replace(
-            asked,
-            **own,  # type: ignore[arg-type]
-            time=time.heading if time else False,
-            time_unit=asked.time_unit
-            if time and not time.unit and time.name in ("time", str(asked.time).lower())
-            else None,
-            weight=False,
-            detector=False,
-            waveforms=None,
-            rows=None,
-            guessed_time_units={},
-        )
+        request = _request_for_pointing(table, asked)
         roles = find_roles(table, request, [])
         values = table.whole(roles.wanted, roles.labels)
         if not len(values[roles.lon[0]]):
@@ -149,6 +130,31 @@ class PointingTables:
         names = [name for name in tracks[0].labels if all(name in track.labels for track in tracks)]
         labels = {name: np.concatenate([track.labels[name] for track in tracks])[rows][nearest] for name in names}
         return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y))), labels
+
+
+def _request_for_pointing(table: Table, asked: Request) -> Request:
+    """What the user asked of the signal's table, as far as it applies to a table of pointing."""
+
+    def if_there(choice: Choice) -> Choice:
+        return False if choice and not table.find(choice) else choice
+
+    time = time_column(table, asked.pointing_time or if_there(asked.time) or None)
+    same_clock = time is not None and not time.unit and time.name in ("time", str(asked.time).lower())
+    return replace(
+        asked,
+        time=time.heading if time else False,
+        time_unit=asked.time_unit if same_clock else None,
+        date=if_there(asked.date),
+        leg=if_there(asked.leg),
+        scan=if_there(asked.scan),
+        flag=if_there(asked.flag),
+        good=if_there(asked.good),
+        weight=False,
+        detector=False,
+        waveforms=None,
+        rows=None,
+        guessed_time_units={},
+    )
 
 
 def _partners(table: Table, samples: Samples, tracks: list[_Track]) -> list[_Track]:

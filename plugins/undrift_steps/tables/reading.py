@@ -77,7 +77,8 @@ def _scans(kept: _Kept, found: Sequence[Path], request: Request) -> Iterator[tup
             scans = [raster for scan in scans for raster in split_rasters(scan)]
         for stretches in scans:
             path = stretches[0].path
-            yield (str(label) if label is not None else path.stem if len(scans) > 1 else path.parent.name), stretches
+            name = path.stem if len(scans) > 1 else path.parent.name
+            yield (name if label is None else str(label)), stretches
 
 
 def _read_all(
