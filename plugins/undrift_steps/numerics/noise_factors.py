@@ -17,6 +17,8 @@ from undrift_steps.numerics.spectra import NYQUIST, SIGNIFICANT, Bands, PowerLaw
 _MOST_PATTERNS = 12
 _FEWEST_FOR_PATTERNS = 8  # directions that the groups leave
 _PATTERN_MARGIN = 1.25  # over sqrt(detectors) + sqrt(cosines), the largest singular value of noise alone
+_SEARCHED_COSINES = (None, 100, 24)  # all, then the slowest alone, where a decay or a burp has its power
+_TINY = 1e-30
 _LEAST_SHARED = 1.0  # of the detectors' own power, in some band; a group's noise that is weaker does no harm
 _LEAST_SLOW = 0.3  # of the white power, in the slowest band; less 1/f noise than that counts as none
 _OUTLYING_BAND = 4.0  # sigma, by which a band must exceed its power law to stand in for it
@@ -48,11 +50,17 @@ class NoiseFit:
 
 
 def fit_noise(
-    cosines: np.ndarray, frequency: np.ndarray, groups: Mapping[str, np.ndarray], floor: np.ndarray, patterns: bool
+    cosines: np.ndarray,
+    frequency: np.ndarray,
+    groups: Mapping[str, np.ndarray],
+    floor: np.ndarray,
+    slowest_own: float,
+    patterns: bool,
 ) -> NoiseFit:
     """Fit `cosines`, (detectors, frequencies). `groups` gives each detector's group, from 0, for each way of grouping.
 
-    `floor` is the part of the own spectrum that is known, over the white level: 1, plus that of offsets for each leg.
+    `floor` is the part of the own spectrum that is known, over the white level. Below the frequency `slowest_own`
+    the own noise has been taken out, and its power law is not fitted there.
     """
     bands = Bands.of(frequency)
     fast = frequency >= np.median(frequency[frequency >= min(NYQUIST / 4, np.median(frequency))]) / 2
@@ -69,7 +77,9 @@ def fit_noise(
         rest -= shapes @ series
         leverage += (shapes**2).sum(axis=1)
     own = bands.mean(rest**2) / np.maximum(1 - leverage, 0.05)[:, None]
-    law, white, knee = _fit_own(own, bands, bands.mean(floor), len(rows) - leverage.sum())
+    fitted = bands.frequency >= min(slowest_own, bands.frequency[-1])
+    fitted_bands = Bands(bands.starts[fitted], bands.counts[fitted], bands.frequency[fitted])
+    law, white, knee = _fit_own(own[:, fitted], fitted_bands, bands.mean(floor)[fitted], len(rows) - leverage.sum())
     own_level = law.white * (floor + law.slow(frequency))
 
     left_over, couplings = {}, shapes.copy()
@@ -81,8 +91,8 @@ def fit_noise(
         power = np.maximum(bands.mean(values**2 - own_level), 0.1 * bands.mean(own_level))
         sign = -1 if coupling.sum() < 0 else 1
         components.append(Component("pattern", sign * coupling * scale, bands.frequency, power))
-    measured = np.mean(own / white[:, None], axis=0)
-    return NoiseFit(_at_least_quietest(np.sqrt(white) * scale), knee, law.slope, components, bands, measured)
+    measured = np.mean(own[:, fitted] / white[:, None], axis=0)
+    return NoiseFit(_at_least_quietest(np.sqrt(white) * scale), knee, law.slope, components, fitted_bands, measured)
 
 
 def _at_least_quietest(levels: np.ndarray) -> np.ndarray:
@@ -120,26 +130,34 @@ def _strata(members: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _find_patterns(rest: np.ndarray, bands: Bands, directions: int) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal patterns, (detectors, n), that stand above the detectors' own noise, and their series."""
+    """Orthonormal patterns, (detectors, n), that stand above the detectors' own noise, and their series.
+
+    A strong pattern hides the own noise, and so the weaker patterns: each search is on what the earlier ones left.
+    """
     most = min(_MOST_PATTERNS, directions // 4, rest.shape[1] // 4)
-    threshold = _PATTERN_MARGIN * (np.sqrt(directions) + np.sqrt(rest.shape[1]))
-    trial = np.random.default_rng(0).standard_normal((len(rest), most + 4), np.float32)
-    shapes, series = trial[:, :0], rest[:0]
-    for _ in range(3):  # a strong pattern hides the own noise, and so the weaker patterns
-        power = bands.mean((rest - shapes @ series) ** 2)
-        level = power.sum(axis=0) / (directions - len(series))
+    random, shapes, left = np.random.default_rng(0), np.empty((len(rest), 0), np.float32), rest
+    searches = list(_SEARCHED_COSINES)
+    while searches and shapes.shape[1] < most:
+        free = directions - shapes.shape[1]
+        power = bands.mean(left**2)
+        level = power.sum(axis=0) / free
+        level = np.maximum(level, max(level[-1], _TINY))
         # A detector with much slow noise of its own must not pass for a pattern.
-        excess = np.mean(power / np.maximum(level, np.finfo(np.float32).tiny), axis=1, keepdims=True)
-        whitened = rest / np.sqrt(np.maximum(bands.spread(level) * np.maximum(excess / 2, 1), 1e-30), dtype=np.float32)
+        roughness = np.sqrt(np.maximum(np.mean(power / level, axis=1, keepdims=True) / 2, 1), dtype=np.float32)
+        slowest = slice(searches[0])
+        whitened = left[:, slowest] / (np.sqrt(bands.spread(level)[slowest], dtype=np.float32) * roughness)
+        trial = random.standard_normal((len(rest), min(most + 2, whitened.shape[1])), np.float32)
         for _ in range(3):
-            trial = linalg.qr(whitened @ (whitened.T @ trial), mode="economic")[0]
+            trial = linalg.qr(whitened @ (whitened.T @ trial), mode="economic", check_finite=False)[0]
         turn, values, _ = linalg.svd(trial.T @ whitened, full_matrices=False)
-        found = (trial @ turn)[:, : min(most, np.count_nonzero(values > threshold))]
-        if not found.size:
-            break
-        shapes = linalg.qr(found * np.sqrt(np.maximum(excess / 2, 1)), mode="economic")[0].astype(np.float32)
-        series = shapes.T @ rest
-    return shapes, series
+        count = np.count_nonzero(values > _PATTERN_MARGIN * (np.sqrt(free) + np.sqrt(whitened.shape[1])))
+        if count:
+            shapes = np.hstack([shapes, (trial @ turn)[:, :count] * roughness])[:, :most]
+            shapes = linalg.qr(shapes, mode="economic")[0]
+            left = rest - shapes @ (shapes.T @ rest)
+        else:
+            searches.pop(0)
+    return shapes, shapes.T @ rest
 
 
 def _fit_own(

@@ -151,6 +151,16 @@ def line_spectrum(frequency: np.ndarray, centre: float, width: float, variance: 
     return variance / (np.pi * width) / (1 + (2 * (frequency - centre) / width) ** 2)
 
 
-def leg_offset_spectrum(frequency: np.ndarray, leg_length: float) -> np.ndarray:
-    """That of an offset of unit variance for each leg, with its ripples smoothed."""
-    return leg_length / (1 + 2 * (np.pi * frequency * leg_length) ** 2)
+def best_waveform(cosines: np.ndarray, frequency: np.ndarray, waveforms: np.ndarray) -> int | None:
+    """Which of some waveforms' cosines, (n, frequencies), a series holds beside noise of any spectrum; None if none."""
+    bands = Bands.of(frequency, ratio=1.6, fewest=6)
+
+    def power(values: np.ndarray) -> np.ndarray:
+        return np.maximum(bands.mean(values**2), np.finfo(np.float32).tiny)
+
+    left = np.broadcast_to(cosines, waveforms.shape)
+    for _ in range(5):
+        weighted = waveforms / bands.spread(power(left))
+        left = cosines - waveforms * (weighted @ cosines / np.sum(weighted * waveforms, axis=1))[:, None]
+    gains = np.log(power(cosines) / power(left)) @ bands.counts / 2
+    return int(gains.argmax()) if gains.max() > SIGNIFICANT else None

@@ -7,6 +7,7 @@ from scipy import fft, sparse
 
 from undrift import Scan
 
+_DECAY_SPREAD = 1.3
 _MOST_TICKS = 3  # for each sample; beyond that the longest gaps are shortened, to bound the cost
 
 
@@ -23,6 +24,8 @@ class Clock:
         self.interval = sample_interval(scan)
         steps = np.nan_to_num(np.diff(scan.time) / self.interval, nan=1.0, posinf=1.0)
         self.steps = np.append(np.inf, np.where(steps > 0, steps, 1.0))
+        self.elapsed = np.cumsum(np.append(0, self.steps[1:]))
+        """The sample intervals since the first sample, with no gap shortened."""
         ticks = np.maximum(np.round(self.steps[1:]), 1)
         while ticks.sum() > _MOST_TICKS * len(ticks):
             ticks = np.minimum(ticks, np.ceil(ticks.max() / 2))
@@ -30,6 +33,15 @@ class Clock:
         self.length = fft.next_fast_len(int(self.places[-1]) + 1, real=True)
         self.frequency = np.arange(self.length) / (2 * self.length)
         """That of each cosine on the clock, in cycles for each tick."""
+
+    def polynomials(self, count: int) -> np.ndarray:
+        """The first Legendre polynomials over the scan, (samples, count)."""
+        phase = 2 * self.elapsed / max(self.elapsed[-1], 1) - 1
+        return np.polynomial.legendre.legvander(phase, max(count - 1, 0))[:, :count]
+
+    def decays(self, time_constant: float) -> np.ndarray:
+        """Two exponentials, (samples, 2), which add up to any decay from the start with about this time constant."""
+        return np.exp(-self.elapsed[:, None] / (time_constant * np.array([1 / _DECAY_SPREAD, _DECAY_SPREAD])))
 
     def bridge(self, samples: np.ndarray) -> Any:
         """The sparse matrix, (ticks, len(samples)), that draws straight lines between values at those samples."""

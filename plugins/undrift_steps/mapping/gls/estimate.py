@@ -9,16 +9,22 @@ from pydantic import Field
 from undrift import OneOrMore, Scan, Timelines, UndriftError, note, step
 from undrift.sdk import counted, suggest
 from undrift_steps.mapping.gls.own_noise import COLUMNS, taken_by_drift_fits
-from undrift_steps.mapping.gls.residual_spectra import Spectra, leg_offset_variance, measure_spectra
+from undrift_steps.mapping.gls.residual_spectra import (
+    SharedModel,
+    Spectra,
+    leg_offset_variance,
+    measure_spectra,
+    pixel_shares,
+)
 from undrift_steps.mapping.gls.samples import Samples, pack_samples
 from undrift_steps.mapping.gls.shared_noise import groups_of
 from undrift_steps.mapping.gls.smooth_response import measure_geometry
 from undrift_steps.mapping.gls.solver import Goal, make_solver
 from undrift_steps.mapping.gls.subpixel import first_sky
-from undrift_steps.mapping.gls.system import GlsSystem, data_problem
+from undrift_steps.mapping.gls.system import GlsSystem, Lines, data_problem
 from undrift_steps.numerics.gap_filling import filling_excess
 from undrift_steps.numerics.noise_factors import NoiseFit, fit_noise
-from undrift_steps.numerics.spectra import find_lines, leg_offset_spectrum, line_spectrum
+from undrift_steps.numerics.spectra import find_lines, line_spectrum
 from undrift_steps.toolkit import Maps, bin_moments, grid_of, stretches
 
 GLS_MAPS = Maps(per_thread=7, shared=24)
@@ -53,7 +59,16 @@ def estimate_noise(
     """
     samples = pack_samples(data, first_sky(data, bin_moments(data)))
     groups = [_groupings(data, scan, group_by) for scan in data.scans]
-    scans = _measured(samples, measure_spectra(samples, samples.residual, None), groups, patterns)
+    shares = pixel_shares(samples)
+
+    def measured(residual: Lines, shared: SharedModel | None, earlier: Sequence[Scan] | None) -> list[Scan]:
+        levelled = [bool(scan.meta["leg_offsets"]) for scan in earlier] if earlier else [False] * len(groups)
+        spectra = measure_spectra(samples, shares, residual, shared, levelled)
+        return _measured(samples, spectra, groups, levelled, patterns)
+
+    scans = measured(samples.residual, None, None)
+    if any(scan.meta["leg_offsets"] for scan in scans):
+        scans = measured(samples.residual, None, scans)
     correction, geometry, made = np.zeros(samples.map.size), measure_geometry(samples), 0
     while made < rounds and any(map(_hides_in_the_map, scans)):
         solver, made = make_solver(samples, scans, geometry), made + 1
@@ -64,7 +79,7 @@ def estimate_noise(
         correction = problem.x[: len(correction)].copy()
         if made > 1 and change < _SETTLED:
             break
-        scans = _measured(samples, _spectra_after(solver.system, problem.x), groups, patterns)
+        scans = measured(*_left_by(solver.system, problem.x), scans)
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:
@@ -88,10 +103,10 @@ def _hides_in_the_map(scan: Scan) -> bool:
     return any(scan.meta[key] for key in ("shared_noise", "noise_lines", "leg_offsets"))
 
 
-def _spectra_after(system: GlsSystem, solution: np.ndarray) -> list[Spectra]:
+def _left_by(system: GlsSystem, solution: np.ndarray) -> tuple[Lines, SharedModel]:
+    """Data minus the sky of a solution, and its shared noise."""
     samples, sky = system.samples, system.model(solution, with_shared=False)
-    return measure_spectra(
-        samples,
+    return (
         lambda batch: samples.residual(batch) - sky(batch),
         lambda scan: (system.shared[scan].couplings, system.series(solution, scan)),
     )
@@ -111,10 +126,10 @@ def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str
 
 
 def _measured(
-    samples: Samples, spectra: list[Spectra], groups: list[dict[str, np.ndarray]], patterns: bool
+    samples: Samples, spectra: list[Spectra], groups: list[dict[str, np.ndarray]], levelled: list[bool], patterns: bool
 ) -> list[Scan]:
     """The scans, each with the noise that is fitted to its spectra."""
-    described = [_fit_scan(samples, number, spectra[number], groups[number], patterns) for number in range(len(groups))]
+    described = [_fit_scan(samples, n, spectra[n], groups[n], levelled[n], patterns) for n in range(len(groups))]
     whites = np.concatenate([columns[COLUMNS[0]] for columns, _ in described])
     usual = np.median(whites[np.isfinite(whites)]) if np.isfinite(whites).any() else 1.0
     scans = []
@@ -126,7 +141,7 @@ def _measured(
 
 
 def _fit_scan(
-    samples: Samples, number: int, spectra: Spectra, groups: dict[str, np.ndarray], patterns: bool
+    samples: Samples, number: int, spectra: Spectra, groups: dict[str, np.ndarray], levelled: bool, patterns: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """One scan's detector columns and metadata. The white level is NaN where it cannot be measured."""
     scan, packed = samples.data.scans[number], samples.scans[number]
@@ -145,10 +160,10 @@ def _fit_scan(
     fast_level = np.sqrt(np.mean(cosines[:, len(frequency) * 3 // 4 :].astype(float) ** 2, axis=1))
     leg_variance = 0.0 if taken.slowest else leg_offset_variance(spectra, scan, packed, fast_level)
     leg_length = clock.length / max(len(stretches(scan, "leg")), 1)
-    floor = 1 + 1.2 * leg_variance * leg_offset_spectrum(frequency, leg_length)  # a fifth more, for its uncertainty
-    floor += filling_excess(frequency, clock.places[packed.live_times > 0], clock.length)
+    floor = 1 + filling_excess(frequency, clock.places[packed.live_times > 0], clock.length)
     unit = np.median(fast_level)  # keeps squares within the range of float32
-    fit = fit_noise(cosines / np.float32(unit), frequency, {k: v[measured] for k, v in groups.items()}, floor, patterns)
+    groups = {name: group[measured] for name, group in groups.items()}
+    fit = fit_noise(cosines / np.float32(unit), frequency, groups, floor, levelled * 1.5 / leg_length, patterns)
     columns, meta = _described(fit, measured, 1 / clock.interval, unit)
     meta["leg_offsets"] = float(np.sqrt(leg_variance))
     meta["noise_lines"] = [

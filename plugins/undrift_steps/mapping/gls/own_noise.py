@@ -67,7 +67,7 @@ class FittedNoise:
     def __init__(self, scan: Scan, clock: Clock, taken: Taken, live: np.ndarray) -> None:
         white, knee, slope = _spectrum_columns(scan)
         lines, leg_offsets = scan.meta.get("noise_lines") or [], scan.meta.get("leg_offsets") or 0.0
-        slow = bool(knee.any() or leg_offsets or scan.meta.get("shared_noise") or scan.meta.get("common_noise"))
+        slow = knee.any() or any(map(scan.meta.get, ("leg_offsets", "shared_noise", "common_noise", "decay_time")))
         free = min(max(taken.polynomials, int(slow and not taken.slowest)), scan.shape[1] // 2)
         lowest = taken.slowest or max(free, 1) / (2 * clock.length)
         self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
@@ -75,8 +75,10 @@ class FittedNoise:
         self._white, self._live, self._breaks = white, live, scan.breaks
         self._leg_level = _leg_levels(scan)
 
-        ticks = np.cumsum(np.append(0, clock.steps[1:]))
-        self.free = np.polynomial.legendre.legvander(2 * ticks / max(ticks[-1], 1) - 1, max(free - 1, 0))[:, :free]
+        ticks, self.free = clock.elapsed, clock.polynomials(free)
+        if decay_time := scan.meta.get("decay_time"):
+            self.free = np.hstack([self.free, clock.decays(decay_time / clock.interval)])
+        free = self.free.shape[1]
         first = np.arange(len(ticks)) == 0
         # Each state is its shape, its memory, and its variance over the white noise's.
         states = [(shape, ~first, kalman.FREE_VARIANCE) for shape in self.free.T]

@@ -15,13 +15,15 @@ from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
 
+_LEAST_PLANE_WEIGHT = 1e-10  # of its weight under white noise
 _DIAGONAL_SHARE = 1.5  # of the inverse response, which the diagonal is left to supply
 
 
 class Preconditioner:
-    """D^-1 + C^-1 + F S^-1 F', where C is the shared noise's own matrix and S filters maps.
+    """D^-1 + C^-1 + F (S^-1 + Z Z') F', where `weights` is D, and C is the shared noise's own matrix.
 
-    F adds to a map the shared noise that best cancels it. `weights` is D.
+    F adds to a map the shared noise that best cancels it. S filters maps. Z holds the `planes`, which shared noise
+    mimics far better than it does any cosine.
     """
 
     def __init__(self, system: GlsSystem, weights: np.ndarray, geometry: list[ScanGeometry]) -> None:
@@ -31,6 +33,26 @@ class Preconditioner:
         self._scale = _smooth_scale(weights.reshape(system.map.shape))
         self._excess = self.smooth_excess(with_shared=True)
         self._sharing = [scan for scan, shared in enumerate(system.shared) if shared.count]
+        self.planes = np.empty((0, system.map.size))
+        """Flat maps, scaled so that noise gives each an independent amplitude of 1 rms."""
+        self.plane_vectors: list[np.ndarray] = []
+        """The same, with the shared noise that follows them."""
+
+    def add_planes(self) -> None:
+        """Measure how firmly the equations fix the map's gradient. This is one pass, if there is shared noise."""
+        system = self._system
+        if not self._sharing:
+            return
+        planes = np.indices(system.map.shape, float).reshape(2, -1)
+        planes -= planes[:, self._observed].mean(axis=1, keepdims=True)
+        vectors = [self._followed(plane, np.zeros(system.size), np.zeros(system.size)) for plane in planes]
+        products = system.apply(vectors)
+        values, turn = np.linalg.eigh([[one @ other for one in vectors] for other in products])
+        # A plane that nothing fixes, as with a single scan direction, is left as the drift fit set it.
+        fixed = values > _LEAST_PLANE_WEIGHT * (planes[:, self._observed] ** 2 / self._diagonal[self._observed]).sum()
+        mixes = (turn[:, fixed] / np.sqrt(values[fixed])).T
+        self.planes = mixes @ planes
+        self.plane_vectors = [mix[0] * vectors[0] + mix[1] * vectors[1] for mix in mixes]
 
     def smooth_excess(self, with_shared: bool) -> np.ndarray:
         """For each cosine of the map: how much more than the diagonal says it takes to undo the equations."""
@@ -50,7 +72,15 @@ class Preconditioner:
         np.multiply(residual[:size], self._diagonal, out=result[:size])
         if not self._sharing and not self._excess.any():
             return result
-        smooth = self._smooth(residual[:size] + self._following_transposed(residual), self._excess)
+        restricted = residual[:size] + self._following_transposed(residual)
+        smooth = self._smooth(restricted, self._excess)
+        for plane in self.planes:
+            smooth += (plane @ restricted) * plane
+        return self._followed(smooth, residual, result)
+
+    def _followed(self, smooth: np.ndarray, residual: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """Add F `smooth` to the map in `result`, and set its shared series to those of that and of C^-1 `residual`."""
+        system, size = self._system, self._system.map.size
         np.add(result[:size], smooth, out=result[:size], where=self._observed)
         for scan, sums in zip(self._sharing, self._knot_sums(smooth), strict=True):
             system.series(result, scan)[:] = system.shared[scan].precondition(system.series(residual, scan), sums)

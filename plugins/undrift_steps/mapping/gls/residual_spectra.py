@@ -4,14 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft, linalg, stats
 
 from undrift import Scan, workspace
+from undrift_steps.mapping.gls.own_noise import taken_by_drift_fits
 from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, Samples, ScanSamples, untiled
 from undrift_steps.mapping.gls.system import Lines
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gap_filling import fill_gaps
+from undrift_steps.numerics.spectra import best_waveform
 from undrift_steps.toolkit import stretches
 
 _COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
@@ -19,6 +21,8 @@ _LEAST_CODE = USUAL_CODE - 48  # a sample with under a 64th of the usual weight 
 _MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no residual
 _FEWEST_SAMPLES = 16
 _LEG_PARTS = 8
+_QUICKEST_DECAY = 10  # sample intervals
+_SLOWEST_DECAY = 0.2  # of the scan; a slower one is a cubic
 
 SharedModel = Callable[[int], tuple[np.ndarray, np.ndarray]]
 """Gives a scan's couplings, (detectors, n), and series, (n, times)."""
@@ -40,11 +44,16 @@ class Spectra:
     """The mean of each eighth of each leg, (detectors, legs, 8); NaN where it has too few samples."""
 
 
-def measure_spectra(samples: Samples, residual: Lines, shared: SharedModel | None) -> list[Spectra]:
-    """Transform each timeline of `residual`, in one pass. Its gaps are filled around the `shared` noise, if known."""
-    share_of_weight = _shares(samples)
+def measure_spectra(
+    samples: Samples, share_of_weight: np.ndarray, residual: Lines, shared: SharedModel | None, levelled: list[bool]
+) -> list[Spectra]:
+    """Transform each timeline of `residual`, in one pass. Its gaps are filled around the `shared` noise, if known.
+
+    In the scans that are `levelled`, each leg's own mean is taken out first.
+    """
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [_part_edges(scan) for scan in samples.data.scans]
+    drifts = [_drift_cosines(samples, number) for number in range(len(spectra))]
     models = [_with_cosines(*shared(number), packed) if shared else None for number, packed in enumerate(samples.scans)]
 
     def add(powers: list[np.ndarray], batch: Batch) -> None:
@@ -58,19 +67,23 @@ def measure_spectra(samples: Samples, residual: Lines, shared: SharedModel | Non
         lines, good = untiled(residual(batch), batch), untiled(good, batch)
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
+        if found.leg_parts.size:
+            found.leg_parts[batch.rows] = _part_means(lines, good, edges[batch.scan])
+        for span in stretches(samples.data.scans[batch.scan], "leg") if levelled[batch.scan] else ():
+            in_leg = np.maximum(good[:, span].sum(axis=1, keepdims=True), 1)
+            lines[:, span] -= np.sum(lines[:, span], axis=1, where=good[:, span], keepdims=True) / in_leg
         if ((codes >= _LEAST_CODE) & (codes != USUAL_CODE)).any():
             lines *= np.sqrt(untiled(weights, batch))
         cosines = _transformed(lines, good, packed) / np.sqrt(kept.reshape(-1, 1)[: len(lines)], dtype=np.float32)
         if model:
             cosines += model[0][batch.rows].astype(np.float32) @ model[2]
+        cosines -= cosines @ drifts[batch.scan] @ drifts[batch.scan].T
         counts = counts.ravel()[: len(lines)]
         found.cosines[batch.rows], found.counts[batch.rows] = cosines[:, found.numbers], counts
         np.square(cosines, out=cosines)
         fast = np.median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]], axis=1) if len(found.numbers) else 0
         usable = (counts >= _FEWEST_SAMPLES) & (fast > 0)
         powers[batch.scan] += np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable) @ cosines
-        if found.leg_parts.size:
-            found.leg_parts[batch.rows] = _part_means(lines, good, edges[batch.scan])
 
     powers = samples.accumulate(lambda: [np.zeros(packed.clock.length) for packed in samples.scans], add)
     for found, power in zip(spectra, powers, strict=True):
@@ -79,6 +92,32 @@ def measure_spectra(samples: Samples, residual: Lines, shared: SharedModel | Non
             workspace().comm.allreduce(array)
         found.counts[found.counts < _FEWEST_SAMPLES] = 0
     return spectra
+
+
+def take_out_decay(spectra: Spectra, samples: Samples, number: int) -> float:
+    """Find a decay from the scan's start that the detectors share, and fit it to each of them in `spectra`.
+
+    Returns its time constant in sample intervals, or 0 if there is none.
+    """
+    packed, rows = samples.scans[number], spectra.cosines[spectra.counts > 0]
+    clock, drifts = packed.clock, _drift_cosines(samples, number)
+    kept = spectra.numbers >= drifts.shape[1]
+    if not len(rows) or clock.elapsed[-1] < 2 * _QUICKEST_DECAY / _SLOWEST_DECAY:
+        return 0.0
+
+    def cosines_of(waves: np.ndarray) -> np.ndarray:
+        cosines = _transformed(waves.T, np.broadcast_to(packed.live_times > 0, waves.T.shape), packed)
+        return (cosines - cosines @ drifts @ drifts.T)[:, spectra.numbers].astype(float)
+
+    times = np.geomspace(_QUICKEST_DECAY, _SLOWEST_DECAY * clock.elapsed[-1], 24)
+    mean = np.mean(rows / np.median(abs(rows), axis=1, keepdims=True), axis=0, dtype=float)
+    trials = cosines_of(np.exp(-clock.elapsed[:, None] / times))
+    best = best_waveform(mean[kept], clock.frequency[spectra.numbers[kept]], trials[:, kept])
+    if best is None:
+        return 0.0
+    basis = linalg.qr(cosines_of(clock.decays(times[best])).T, mode="economic")[0].astype(np.float32)
+    spectra.cosines -= spectra.cosines @ basis @ basis.T
+    return float(times[best])
 
 
 def leg_offset_variance(spectra: Spectra, scan: Scan, packed: ScanSamples, white: np.ndarray) -> float:
@@ -114,7 +153,7 @@ def _empty(scan: Scan, packed: ScanSamples) -> Spectra:
     return Spectra(numbers, cosines, np.zeros(detectors), np.empty(0), np.zeros((detectors, parts, _LEG_PARTS)))
 
 
-def _shares(samples: Samples) -> np.ndarray:
+def pixel_shares(samples: Samples) -> np.ndarray:
     """For each pixel, the share in it of a sample of the usual weight, if all detectors counted alike."""
 
     def add(totals: list[np.ndarray], batch: Batch) -> None:
@@ -134,6 +173,14 @@ def _with_cosines(couplings: np.ndarray, series: np.ndarray, packed: ScanSamples
     if not len(series):
         return None
     return couplings, series, _transformed(series, np.broadcast_to(packed.live_times > 0, series.shape), packed)
+
+
+def _drift_cosines(samples: Samples, number: int) -> np.ndarray:
+    """An orthonormal basis of the polynomials that the drift fit took. What the residuals hold of them is its error."""
+    packed = samples.scans[number]
+    waves = packed.clock.polynomials(max(taken_by_drift_fits(samples.data, samples.data.scans[number]).polynomials, 1))
+    live = np.broadcast_to(packed.live_times > 0, waves.T.shape)
+    return linalg.qr(_transformed(waves.T, live, packed).T, mode="economic")[0]
 
 
 def _part_edges(scan: Scan) -> np.ndarray:

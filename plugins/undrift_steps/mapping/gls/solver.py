@@ -50,6 +50,7 @@ class Solver:
         for problem in problems:
             series = problem.x if problem.true_series is None else problem.x + problem.true_series
             states.append(Iterate(problem.x, system.add_prior(residuals.pop(0), series, -1.0)))
+            problem.pulls = [vector @ states[-1].residual for vector in self.preconditioner.plane_vectors]
         solves = [
             conjugate_gradients(state, self._stopping_rule(problem, goal), self.preconditioner)
             for state, problem, goal in zip(states, problems, goals, strict=True)
@@ -87,8 +88,10 @@ class Solver:
 
 
 def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeometry]) -> Solver:
-    """The solver for these samples, under the noise that `scans` describe. This is one light pass."""
+    """The solver for these samples, under the noise that `scans` describe. This is up to two passes."""
     system = GlsSystem(samples, scans)
     weights = pixel_weights(system)
     white_weight = weights * 2 ** (samples.map.pad(samples.sky.distrust) / CODES_PER_DOUBLING)
-    return Solver(system, Preconditioner(system, weights, geometry), white_weight)
+    preconditioner = Preconditioner(system, weights, geometry)
+    preconditioner.add_planes()
+    return Solver(system, preconditioner, white_weight)

@@ -16,8 +16,8 @@ from undrift_steps.mapping.gls.subpixel import first_sky
 from undrift_steps.mapping.gls.system import Problem, data_problem, noise_problem
 from undrift_steps.toolkit import bin_moments, sky_map
 
-_MAP_CHANGE = 0.05  # of the white noise; an error this large adds 0.1% to the map's
-_DRAW_CHANGE = 0.3  # a noise map only has to be right in its size
+_MAP_CHANGE = 0.12  # of the white noise, in the last iterations; a third of it is left, which adds 0.1% to the noise
+_DRAW_CHANGE = 0.5  # a noise map only has to be right in its size
 _GIVEN_FILTER_TOLERANCE = 1e-6  # such filters need not say how large the noise is
 _VECTORS_PER_PROBLEM = 8  # that conjugate gradients hold, beside one for each thread
 _MOST_TOGETHER = 3
@@ -79,7 +79,7 @@ def _solve_with_draws(solver: Solver, goal: Goal, count: int) -> tuple[list[Prob
     together = int(np.clip(1 + room // each, 1, min(_MOST_TOGETHER, count + 1)))
     shared_bytes = each * (1 - system.map.size / system.size)
     space.require(fixed + shared_bytes + each * (together - 1), "GLS with this shared noise")
-    kept, draws = [], []
+    kept, draws, pulls = [], [], []
     for first in range(0, count + 1, together):
         numbers = range(first, min(first + together, count + 1))
         problems = [noise_problem(system, number) if number else data_problem(system) for number in numbers]
@@ -88,9 +88,19 @@ def _solve_with_draws(solver: Solver, goal: Goal, count: int) -> tuple[list[Prob
         for number, problem in zip(numbers, problems, strict=True):
             if number:
                 draws.append(system.map.crop(problem.x).astype(np.float32))
+                pulls.append(problem.pulls)
             if number < 2:
                 kept.append(problem)
+    _even_out_planes(solver, draws, np.array(pulls))
     return kept, draws
+
+
+def _even_out_planes(solver: Solver, draws: list[np.ndarray], pulls: np.ndarray) -> None:
+    """Give the draws' gradients exactly their expected variance, which a few draws would miss by far."""
+    if pulls.size and len(draws) >= pulls.shape[1]:
+        left, _, right = np.linalg.svd(pulls, full_matrices=False)
+        for draw, change in zip(draws, np.sqrt(len(draws)) * left @ right - pulls, strict=True):
+            draw += solver.system.map.crop(change @ solver.preconditioner.planes)
 
 
 def _tell_convergence(problem: Problem) -> None:

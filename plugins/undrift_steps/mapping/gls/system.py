@@ -108,6 +108,8 @@ class Problem:
     true_series: np.ndarray | None = None
     converged: bool = False
     residuals: list[float] = field(default_factory=list)
+    pulls: list[float] = field(default_factory=list)
+    """The amplitude, in sigma, that the first residual asked of each of the preconditioner's planes."""
 
     def misfit(self, system: GlsSystem) -> Lines:
         """The timelines less the solution."""
