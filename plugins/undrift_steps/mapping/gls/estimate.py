@@ -15,13 +15,14 @@ from undrift_steps.mapping.gls.residual_spectra import (
     leg_offset_variance,
     measure_spectra,
     pixel_shares,
+    take_out_decay,
 )
 from undrift_steps.mapping.gls.samples import Samples, pack_samples
 from undrift_steps.mapping.gls.shared_noise import groups_of
 from undrift_steps.mapping.gls.smooth_response import measure_geometry
-from undrift_steps.mapping.gls.solver import Goal, make_solver
+from undrift_steps.mapping.gls.solver import Goal, Solver, make_solver
 from undrift_steps.mapping.gls.subpixel import first_sky
-from undrift_steps.mapping.gls.system import GlsSystem, Lines, data_problem
+from undrift_steps.mapping.gls.system import data_problem
 from undrift_steps.numerics.gap_filling import filling_excess
 from undrift_steps.numerics.noise_factors import NoiseFit, fit_noise
 from undrift_steps.numerics.spectra import find_lines, line_spectrum
@@ -30,6 +31,7 @@ from undrift_steps.toolkit import Maps, bin_moments, grid_of, stretches
 GLS_MAPS = Maps(per_thread=7, shared=24)
 _ROUND = Goal(change=0.5, most_iterations=30)
 _SETTLED = 0.5  # of the white noise: a round that changes the map less than this is the last
+_FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 _FEWEST_COSINES = 16
 _MOST_SERIES_VALUES = 2e7  # in all scans together, for one grouping; each takes some 100 bytes in the solver
 _FEWEST_IN_GROUP = 2
@@ -49,41 +51,39 @@ def estimate_noise(
     """Measure the noise on data minus sky: each detector's own, and the slow noise that detectors share.
 
     A detector's own spectrum is white^2 (1 + (knee / f)^slope), in the detector columns noise_white (the rms of a
-    sample), noise_knee (Hz; 0 if the noise is white) and noise_slope. Narrow lines, and offsets from leg to leg, are
-    measured too. Noise may be shared by groups of detectors, such as sub-arrays, and in patterns that each detector
-    feels with a coupling of its own, such as a decay after a calibration block or a cooler burp. Only what the data
-    show is kept, in each scan's metadata.
+    sample), noise_knee (Hz; 0 if the noise is white) and noise_slope. Narrow lines, offsets from leg to leg and a decay
+    after a calibration block are measured too. Noise may be shared by groups of detectors, such as sub-arrays, and in
+    patterns that each detector feels with a coupling of its own, as with a cooler burp. Only what the data show is
+    kept, in each scan's metadata.
 
     Shared noise hides in the map that is subtracted. So if there is any, the step makes a GLS map, measures again, and
     repeats that until the map settles.
     """
-    samples = pack_samples(data, first_sky(data, bin_moments(data)))
+    moments = bin_moments(data)
+    samples = pack_samples(data, first_sky(data, moments))
     groups = [_groupings(data, scan, group_by) for scan in data.scans]
-    shares = pixel_shares(samples)
+    shares, geometry = pixel_shares(samples), measure_geometry(samples)
 
-    def measured(residual: Lines, shared: SharedModel | None, earlier: Sequence[Scan] | None) -> list[Scan]:
-        levelled = [bool(scan.meta["leg_offsets"]) for scan in earlier] if earlier else [False] * len(groups)
-        spectra = measure_spectra(samples, shares, residual, shared, levelled)
+    def measured(shared: SharedModel | None, levelled: list[bool]) -> list[Scan]:
+        spectra = measure_spectra(samples, shares, shared, levelled)
         return _measured(samples, spectra, groups, levelled, patterns)
 
-    scans = measured(samples.residual, None, None)
-    if any(scan.meta["leg_offsets"] for scan in scans):
-        scans = measured(samples.residual, None, scans)
-    correction, geometry, made = np.zeros(samples.map.size), measure_geometry(samples), 0
+    scans = measured(None, [False] * len(groups))
+    if any(_has_leg_offsets(scans)):
+        scans = measured(None, _has_leg_offsets(scans))
+    correction, made = np.zeros(grid_of(data).size), 0
     while made < rounds and any(map(_hides_in_the_map, scans)):
-        solver, made = make_solver(samples, scans, geometry), made + 1
-        problem = data_problem(solver.system)
-        problem.x[: len(correction)] = correction
-        solver.solve([problem], [_ROUND])
-        change = solver.rms(problem.x[: len(correction)] - correction)
-        correction = problem.x[: len(correction)].copy()
-        if made > 1 and change < _SETTLED:
+        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
+        correction, made = correction + change, made + 1
+        if made > 1 and size < _SETTLED:
             break
-        scans = measured(*_left_by(solver.system, problem.x), scans)
+        del samples
+        samples = pack_samples(data, first_sky(data, moments, correction))
+        scans = measured(shared, _has_leg_offsets(scans))
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:
-        meta["gls_correction"] = (samples.map.crop(correction) / _usual_white(scans)).astype(np.float32)
+        meta["gls_correction"] = (correction.reshape(grid_of(data).shape) / _usual_white(scans)).astype(np.float32)
     return data.replace(scans=scans, meta=meta)
 
 
@@ -100,16 +100,19 @@ def _usual_white(scans: Sequence[Scan]) -> np.float64:
 
 
 def _hides_in_the_map(scan: Scan) -> bool:
-    return any(scan.meta[key] for key in ("shared_noise", "noise_lines", "leg_offsets"))
+    return any(scan.meta[key] for key in _FINDINGS)
 
 
-def _left_by(system: GlsSystem, solution: np.ndarray) -> tuple[Lines, SharedModel]:
-    """Data minus the sky of a solution, and its shared noise."""
-    samples, sky = system.samples, system.model(solution, with_shared=False)
-    return (
-        lambda batch: samples.residual(batch) - sky(batch),
-        lambda scan: (system.shared[scan].couplings, system.series(solution, scan)),
-    )
+def _has_leg_offsets(scans: Sequence[Scan]) -> list[bool]:
+    return [bool(scan.meta["leg_offsets"]) for scan in scans]
+
+
+def _solve_roughly(solver: Solver) -> tuple[np.ndarray, float, SharedModel]:
+    """What GLS adds to the first sky, that change's rms in white noise, and the shared noise that it found."""
+    system, problem = solver.system, data_problem(solver.system)
+    solver.solve([problem], [_ROUND])
+    shared = [(own.couplings, system.series(problem.x, scan).copy()) for scan, own in enumerate(system.shared)]
+    return system.map.crop(problem.x).ravel(), solver.rms(problem.x), shared
 
 
 def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str, np.ndarray]:
@@ -154,8 +157,9 @@ def _fit_scan(
     chosen &= sum(line_spectrum(frequency, *line) for line in lines) < 0.1
     if not measured.any() or np.count_nonzero(chosen) < _FEWEST_COSINES:
         columns = {name: np.full(scan.shape[0], x) for name, x in zip(COLUMNS, (np.nan, 0.0, 1.0), strict=True)}
-        return columns, dict.fromkeys(("noise_spectrum", "common_noise", "shared_noise", "noise_lines", "leg_offsets"))
+        return columns, dict.fromkeys(("noise_spectrum", "common_noise", *_FINDINGS))
 
+    decay = 0.0 if taken.slowest else take_out_decay(spectra, samples, number)
     cosines, frequency = spectra.cosines[measured][:, chosen], frequency[chosen]
     fast_level = np.sqrt(np.mean(cosines[:, len(frequency) * 3 // 4 :].astype(float) ** 2, axis=1))
     leg_variance = 0.0 if taken.slowest else leg_offset_variance(spectra, scan, packed, fast_level)
@@ -166,6 +170,7 @@ def _fit_scan(
     fit = fit_noise(cosines / np.float32(unit), frequency, groups, floor, levelled * 1.5 / leg_length, patterns)
     columns, meta = _described(fit, measured, 1 / clock.interval, unit)
     meta["leg_offsets"] = float(np.sqrt(leg_variance))
+    meta["decay_time"] = decay * clock.interval
     meta["noise_lines"] = [
         {"frequency": centre / clock.interval, "width": width / clock.interval, "rms": float(np.sqrt(variance))}
         for centre, width, variance in lines
@@ -220,5 +225,7 @@ def _tell(scans: list[Scan], rounds: int) -> None:
         note(f"The noise has {counted(len(lines), 'narrow line')}: {found}.")
     if offsets := max(scan.meta["leg_offsets"] or 0 for scan in scans):
         note(f"The level changes from leg to leg, by {offsets:.2g} sigma rms.")
+    if decays := [scan.meta["decay_time"] for scan in scans if scan.meta["decay_time"]]:
+        note(f"A decay of {np.median(decays):.3g} s is fitted at the start of {counted(len(decays), 'scan')}.")
     if rounds:
         note(rounds=rounds)

@@ -1,6 +1,5 @@
 """The cosine transforms of data minus sky, thinned to what the noise fit needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy import fft, linalg, stats
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls.own_noise import taken_by_drift_fits
 from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, Samples, ScanSamples, untiled
-from undrift_steps.mapping.gls.system import Lines
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gap_filling import fill_gaps
@@ -24,8 +22,8 @@ _LEG_PARTS = 8
 _QUICKEST_DECAY = 10  # sample intervals
 _SLOWEST_DECAY = 0.2  # of the scan; a slower one is a cubic
 
-SharedModel = Callable[[int], tuple[np.ndarray, np.ndarray]]
-"""Gives a scan's couplings, (detectors, n), and series, (n, times)."""
+SharedModel = list[tuple[np.ndarray, np.ndarray]]
+"""Each scan's couplings, (detectors, n), and series, (n, times)."""
 
 
 @dataclass
@@ -45,16 +43,16 @@ class Spectra:
 
 
 def measure_spectra(
-    samples: Samples, share_of_weight: np.ndarray, residual: Lines, shared: SharedModel | None, levelled: list[bool]
+    samples: Samples, share_of_weight: np.ndarray, shared: SharedModel | None, levelled: list[bool]
 ) -> list[Spectra]:
-    """Transform each timeline of `residual`, in one pass. Its gaps are filled around the `shared` noise, if known.
+    """Transform each timeline, in one pass. Its gaps are filled around the `shared` noise, if known.
 
     In the scans that are `levelled`, each leg's own mean is taken out first.
     """
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [_part_edges(scan) for scan in samples.data.scans]
     drifts = [_drift_cosines(samples, number) for number in range(len(spectra))]
-    models = [_with_cosines(*shared(number), packed) if shared else None for number, packed in enumerate(samples.scans)]
+    models = [_with_cosines(*shared[number], packed) if shared else None for number, packed in enumerate(samples.scans)]
 
     def add(powers: list[np.ndarray], batch: Batch) -> None:
         packed, found, codes = samples.scans[batch.scan], spectra[batch.scan], samples.codes(batch)
@@ -64,7 +62,7 @@ def measure_spectra(
         counts = np.count_nonzero(good, axis=1)
         # A sample draws its pixel toward itself, which makes its residual smaller.
         kept = 1 - np.sum(share, axis=1, where=good) / np.maximum(counts, 1)
-        lines, good = untiled(residual(batch), batch), untiled(good, batch)
+        lines, good = untiled(samples.residual(batch), batch), untiled(good, batch)
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
         if found.leg_parts.size:
