@@ -1,7 +1,9 @@
 """Docstrings in the numpydoc format, generated from signatures."""
 
+import ast
 import dataclasses
 import inspect
+import itertools
 import re
 import textwrap
 from collections.abc import Callable, Iterable
@@ -55,7 +57,7 @@ def documented(cls: C) -> C:
     """Make the Parameters section of a class's docstring follow its signature.
 
     Every argument is listed, in order, with its type and default. The descriptions, and any types that are written
-    out, come from the section as it stands, or from the section Attributes.
+    out, come from the section as it stands, or for a dataclass from Attributes or its fields' docstrings.
 
     Parameters
     ----------
@@ -68,7 +70,7 @@ def documented(cls: C) -> C:
     """
     opening, sections = sections_of(inspect.getdoc(cls) or "")
     heading = "Attributes" if "Parameters" not in sections and dataclasses.is_dataclass(cls) else "Parameters"
-    written = _items(sections.pop(heading, ""))
+    written = _items(sections.pop(heading)) if heading in sections else _field_docstrings(cls)
     entries = []
     for name, parameter in inspect.signature(cls).parameters.items():
         if name.startswith("_"):
@@ -92,6 +94,21 @@ def _items(section: str) -> dict[str, tuple[str, str]]:
         names, _, kind = head.partition(":")
         for name in names.split(","):
             items[name.strip()] = kind.strip(), " ".join(description.split())
+    return items
+
+
+def _field_docstrings(cls: type) -> dict[str, tuple[str, str]]:
+    """As `_items`, from the text below each field in the source of a dataclass."""
+    if not dataclasses.is_dataclass(cls):
+        return {}
+    try:
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(cls))).body
+    except (OSError, TypeError):  # a notebook's class, or one installed without its source
+        return {}
+    items = {}
+    for field, below in itertools.pairwise(getattr(definition, "body", ())):
+        if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr) and isinstance(below.value, ast.Constant):
+            items[ast.unparse(field.target)] = "", " ".join(str(below.value.value).split())
     return items
 
 

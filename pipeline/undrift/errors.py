@@ -25,7 +25,18 @@ class UndriftWarning(UserWarning):
 
 
 def suggest(word: object, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or lists them all."""
+    """A sentence that offers the nearest known name, or lists them all.
+
+    Parameters
+    ----------
+    word : object
+        What the user wrote.
+    known : iterable of str
+
+    Returns
+    -------
+    str
+    """
     names = {name.lower(): name for name in known}
     if close := get_close_matches(str(word).lower(), names, n=1):
         return f"Did you mean '{names[close[0]]}'?"
@@ -33,7 +44,17 @@ def suggest(word: object, known: Iterable[str]) -> str:
 
 
 def size_text(count: float) -> str:
-    """A number of bytes, for messages."""
+    """A number of bytes, for messages.
+
+    Parameters
+    ----------
+    count : float
+
+    Returns
+    -------
+    str
+        Like '1.5 GB'.
+    """
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if count >= factor * 0.9995:
             return f"{count / factor:.3g} {unit}"

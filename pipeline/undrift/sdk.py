@@ -11,17 +11,16 @@ from undrift.products.times import mend_times
 from undrift.products.units import parse_unit, unit_text
 from undrift.recipes.yaml_text import check_yaml
 from undrift.running.outcome import name_of, outcomes, warnings_of
-from undrift.storage.raw import RawFile, ReadRows
 from undrift.storage.rows import allocate
+from undrift.storage.spool import Spool
 from undrift.storage.store import open_hdf5
 from undrift.verdict import verdict_of
 
 __all__ = [
     "BAD",
     "BYTES_PER_BLOCK_SAMPLE",
-    "RawFile",
-    "ReadRows",
     "Sizes",
+    "Spool",
     "allocate",
     "check_yaml",
     "counted",

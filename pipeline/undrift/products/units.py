@@ -13,7 +13,16 @@ _SPELLINGS = {
 
 
 def parse_unit(unit: Any) -> Any:
-    """An astropy unit, or None for none. `JY/BEAM` and `radians` are understood; unknown text is kept as it is."""
+    """An astropy unit, or None for none. `JY/BEAM` and `radians` are understood; unknown text is kept as it is.
+
+    Parameters
+    ----------
+    unit : str, Unit or None
+
+    Returns
+    -------
+    Unit or None
+    """
     if unit is None or (isinstance(unit, str) and not unit.strip()):
         return None
     from astropy import units
@@ -33,5 +42,14 @@ def parse_unit(unit: Any) -> Any:
 
 
 def unit_text(unit: Any) -> str | None:
-    """Text that `parse_unit` reads back, in the usual spelling: Jy/beam."""
+    """Text that `parse_unit` reads back, in the usual spelling: Jy/beam.
+
+    Parameters
+    ----------
+    unit : Unit or None
+
+    Returns
+    -------
+    str or None
+    """
     return None if unit is None else re.sub(r"\bpix\b", "pixel", str(unit).replace(" / ", "/"))

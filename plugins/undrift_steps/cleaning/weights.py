@@ -62,7 +62,7 @@ def weigh(
     """
     data = flag_dead.function(data)
     sky = measure_sky(data)
-    residuals_of = Residuals(data)
+    residuals_of = Residuals.of(data)
 
     def measure(block: Block) -> np.ndarray:
         residuals, use, share = residuals_of(block)

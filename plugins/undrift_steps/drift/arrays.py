@@ -15,7 +15,21 @@ from undrift_steps.numerics.weak_modes import NULL
 class DriftEstimate:
     """The SLS estimate y* = X a* = H d, and the rest of the paper's analysis for this P and X.
 
-    `drift` is y*, and `coefficients` is a*. Of all the drifts that fit equally well, y* is the smallest.
+    `estimate_drift` makes it. Of all the drifts that fit equally well, y* is the smallest.
+
+    Parameters
+    ----------
+    system, solver, data
+        The problem, as `estimate_drift` has set it up.
+
+    Attributes
+    ----------
+    drift : ndarray
+        y*.
+    coefficients : ndarray
+        a*.
+    converged : bool
+    iterations : int
     """
 
     def __init__(self, system: MatrixSystem, solver: Solver, data: np.ndarray) -> None:
@@ -100,8 +114,22 @@ def estimate_drift(
 ) -> DriftEstimate:
     """The paper's estimate of the drift X a in `data` = P m + X a + noise, whatever the signal m.
 
-    `pointing` (P) and `basis` (X) have a row for each sample. Each may be dense, sparse or a LinearOperator, real or
-    complex, of any rank. A sample with zero weight, or that is masked or not finite, is left out.
+    Parameters
+    ----------
+    data : array_like, (samples,)
+        Real or complex. A sample that is masked or not finite is left out.
+    pointing, basis : ndarray, sparse array or LinearOperator
+        P and X, each with a row for each sample; real or complex, of any rank.
+    method : {'direct', 'iterative'}, default 'direct'
+    weights : array_like, optional
+        Inverse variances. A sample with zero weight is left out.
+    tolerance : float, default 1e-12
+        Of the iterative method, on the residual's norm, relative.
+    max_iterations : int, default 2000
+
+    Returns
+    -------
+    DriftEstimate
     """
     if method not in ("direct", "iterative"):
         raise UndriftError(f"method is 'direct' or 'iterative', not {method!r}.")
@@ -115,7 +143,17 @@ def estimate_drift(
 
 
 def project_onto_drift(data: Any, basis: Any, *, weights: Any = None) -> np.ndarray:
-    """X (X'WX)^-1 X'W d: the drift nearest to the data, with no regard for the signal."""
+    """X (X'WX)^-1 X'W d: the drift nearest to the data, with no regard for the signal.
+
+    Parameters
+    ----------
+    data, basis, weights
+        As for `estimate_drift`.
+
+    Returns
+    -------
+    ndarray, (samples,)
+    """
     data, root = _samples(data, weights)
     drifts = Orthonormal(_operand(basis, "basis", len(data)), root)
     return drifts.basis @ (drifts.transform @ drifts.coordinates(root * data))

@@ -12,9 +12,9 @@ from undrift_steps.drift.projection import MOST_DENSE
 from undrift_steps.numerics.compiled import aligned_zeros, frozen
 from undrift_steps.numerics.drift_layout import Design, Samples
 from undrift_steps.numerics.tiles import TILE, scatter_waveforms, unpack_tiles
-from undrift_steps.toolkit import WORKING_BYTES
 
 REMEDY = "Use sls_iterative, which gives the same estimate at any size."
+_WORKING_BYTES = 3e7  # what the solver uses beside its maps and tables, whatever their size
 _MOST_STRIPS = 20  # each is a pass over the data; iterating takes about as many
 
 
@@ -50,7 +50,7 @@ class BinnedWaveforms:
         self._strip, self._overflowed = range(self._tile_count), False
         space, slots = workspace(), len(self._columns) * self._tile_count
         tile_bytes = 8 * TILE * self._columns.shape[1] * space.threads
-        fixed = maps_bytes + 4 * slots * space.threads + 56 * model.size**2 + WORKING_BYTES
+        fixed = maps_bytes + 4 * slots * space.threads + 56 * model.size**2 + _WORKING_BYTES
         # The pool is sized for the worst case that fits. Only the part that gets used takes up memory.
         room = min(slots, samples, int(space.spare_memory() * 0.9 - fixed) // tile_bytes, 2**32 // TILE - 2)
         self._pool_shape = (max(room, len(self._columns), self._tile_count // 16) + 1, TILE, self._columns.shape[1])

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from undrift import note
-from undrift_steps.toolkit import metadata, primary_header
+from undrift_steps.herschel.headers import metadata
+from undrift_steps.toolkit import primary_header
 
 PACS_GEOMETRY = ("SubArrayArray", "ArrayInstrument")
 SPIRE_GAINS, SPIRE_WIRING = "SCalPhotChanRelGain", "SCalPhotChanNum"

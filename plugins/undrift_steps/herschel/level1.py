@@ -15,10 +15,11 @@ from undrift import InUnit, Reader, Timelines, UsageError, note, warn
 from undrift.sdk import counted, files_in
 from undrift_steps.herschel import pacs_files, spire
 from undrift_steps.herschel.calibration import Calibration, calibration_beside, calibration_kind
+from undrift_steps.herschel.headers import metadata
 from undrift_steps.herschel.observations import NotLevel1, TimelineFile, warn_of_unsuited_modes, warn_of_unsure_bands
 from undrift_steps.herschel.pacs import read_frames
 from undrift_steps.herschel.speed import SpeedCut
-from undrift_steps.toolkit import Band, by_observation, choose_band, is_archive, metadata, primary_header, unpacked
+from undrift_steps.toolkit import Band, choose_band, is_archive, primary_header, unpacked
 
 Speed = Annotated[float, InUnit("arcsec/s")]
 _LEAST_SPEED = {"PACS": 0.0, "SPIRE": 5.0}  # arcsec/s; SPIRE's is that of the archive's mapper
@@ -96,7 +97,7 @@ def _read(
 def _choose(found: Survey, wanted: str | None, instrument: str | None) -> tuple[Band, list[TimelineFile]]:
     """The band and its files, with a word on whatever is left out."""
     pairs = [(file.observation, name) for file in found.timelines for name in file.bands_given(wanted)]
-    band = choose_band(by_observation(pairs), wanted, instrument)
+    band = choose_band(pairs, wanted, instrument)
     files = [file for file in found.timelines if band.name in file.bands_given(wanted)]
     if instrument not in (None, band.instrument) and (wanted or "shortest").lower() == "shortest":
         warn(f"The input has no {instrument} timelines, so those of {band.instrument} were taken.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from undrift_steps.toolkit import SUBARRAY_SIDE, Band, FitsFile
+from undrift_steps.toolkit import Band, FitsFile
 
 _COLOURS = {"70": "blue", "100": "green", "160": "red"}
 
@@ -29,9 +29,9 @@ def detector_areas(places: np.ndarray) -> np.ndarray:
     """
     places = np.pad(places, [(0, 0), (0, 0), (0, 3 - places.shape[2])])
     areas = np.full(places.shape[:2], np.nan)
-    for row in range(0, places.shape[0], SUBARRAY_SIDE):
-        for column in range(0, places.shape[1], SUBARRAY_SIDE):
-            part = np.s_[row : row + SUBARRAY_SIDE, column : column + SUBARRAY_SIDE]
+    for row in range(0, places.shape[0], Band.SUBARRAY_SIDE):
+        for column in range(0, places.shape[1], Band.SUBARRAY_SIDE):
+            part = np.s_[row : row + Band.SUBARRAY_SIDE, column : column + Band.SUBARRAY_SIDE]
             if min(places[part].shape[:2]) > 1:
                 areas[part] = np.linalg.norm(np.cross(*np.gradient(places[part], axis=(0, 1))), axis=-1)
     return areas

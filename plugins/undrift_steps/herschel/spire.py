@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from undrift import Flag, Rows, Scan, Timelines, UndriftError, note, warn
-from undrift.sdk import counted, parse_unit
+from undrift.sdk import Spool, counted, parse_unit
 from undrift_steps.herschel.calibration import SPIRE_GAINS, SPIRE_WIRING, Calibration
 from undrift_steps.herschel.observations import (
     NotLevel1,
@@ -22,7 +22,7 @@ from undrift_steps.herschel.observations import (
 )
 from undrift_steps.herschel.speed import SpeedCut
 from undrift_steps.herschel.spire_channels import band_of, in_order, readout_groups, reasons_of, relative_gains
-from undrift_steps.toolkit import BANDS, Band, FitsFile, Spool, extension_header, joined, text_of
+from undrift_steps.toolkit import BANDS, Band, FitsFile, extension_header, text_of
 
 _WHAT = "SPIRE Level 1 timelines"
 _UNKNOWN_BLOCK, _LEG, _BETWEEN_LEGS = 0, 0xA103, 0xAF00  # the upper half of BBID
@@ -163,7 +163,9 @@ def _thermistors(file: FitsFile, signal: dict[str, np.ndarray], band: Band) -> d
 def _join(legs: Sequence[_Leg], calibration: Calibration) -> Scan:
     channels = in_order(name for leg in legs for name in leg.channels)
     on_leg = np.array([_block_of(leg.meta) != _BETWEEN_LEGS for leg in legs])
-    arrays: dict[str, Any] = {name: joined([_aligned(leg, name, channels) for leg in legs]) for name in legs[0].arrays}
+    arrays: dict[str, Any] = {
+        name: Spool.join([_aligned(leg, name, channels) for leg in legs]) for name in legs[0].arrays
+    }
     thermistors = sorted(set.intersection(*(set(leg.thermistors) for leg in legs)))
     groups = readout_groups(calibration.take(SPIRE_WIRING), channels) if SPIRE_WIRING in calibration else {}
     return Scan(

@@ -8,21 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from undrift import Reader, Rows, Scan, Timelines, UndriftError, note, warn
+from undrift.sdk import Spool
+from undrift_steps.herschel.headers import unit_of
 from undrift_steps.herschel.observations import TimelineFile, observations_meta, warn_of_unsure_bands
 from undrift_steps.toolkit import (
     BANDS,
     Band,
     FitsFile,
-    Spool,
     bands_named,
-    by_observation,
     choose_band,
     distinct_files,
-    joined,
     pacs_columns,
     primary_header,
     text_of,
-    unit_of,
 )
 
 _CONTENTS = ("signal", "RA", "Dec", "flags", "good bolometers", "number of bolometers", "scanning flag", "lengths")
@@ -73,7 +71,7 @@ def identify(path: Path) -> TimelineFile:
 def _read(paths: Sequence[Path], band: str | None, instrument: str | None) -> Timelines:
     files = [identify(path) for path in distinct_files(paths)]
     pairs = [(file.observation, name) for file in files for name in file.bands_given(band)]
-    chosen = choose_band(by_observation(pairs), band, instrument) if pairs else None
+    chosen = choose_band(pairs, band, instrument) if pairs else None
     if unknown := [file.path.name for file in files if not file.bands]:
         if chosen is not None:
             warn(f"{unknown[0]} does not say its band, and is taken to be of {chosen.name} like the rest.")
@@ -105,7 +103,7 @@ def _scan(file: FitsFile, obs_id: str | None, band: Band | None, spool: Spool) -
                 f"({len(leg)} samples, {len(index)} bolometers)."
             )
     signal, ra, dec, flags = (
-        joined([spool.keep(piece.T) for piece in file.image_pieces(hdu)]) for hdu in file.hdus[2:6]
+        Spool.join([spool.keep(piece.T) for piece in file.image_pieces(hdu)]) for hdu in file.hdus[2:6]
     )
     lengths = lengths if len(lengths) == len(index) else np.full(len(index), len(leg))
     from_hipe = text_of(file.hdus[6].name).lower() == "good bolometers"

@@ -11,7 +11,7 @@ from undrift.sdk import counted
 from undrift_steps.numerics.binning import mean_of, scan_map
 from undrift_steps.numerics.gridding import COVERAGE, SUM, VARIANCE, WEIGHT, Kernel, add_samples
 from undrift_steps.numerics.robust import scatter_where
-from undrift_steps.toolkit import BANDS, BINNING_MAPS, Maps, Placer, bin_moments, grid_of, nothing_left
+from undrift_steps.toolkit import BANDS, Maps, Placer, bin_moments, grid_of, nothing_left
 
 _FWHM_PER_SIGMA = sqrt(8 * log(2))
 _AREA_PER_FWHM_SQUARED = pi / (4 * log(2))
@@ -76,7 +76,7 @@ def gridded_map(
     return _with_wider_beam(sky, _FWHM_PER_SIGMA * sqrt(np.mean(np.multiply(spread.variances, pixel**2))))
 
 
-@step(memory=BINNING_MAPS)
+@step(memory=Maps())
 def subtract_slow_noise(data: Timelines, sky: SkyMap) -> Timelines:
     """Take from the timelines the stripes that gls_map took from their map, so that gridded_map can follow it.
 

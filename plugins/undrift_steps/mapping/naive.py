@@ -1,10 +1,10 @@
 """The map of weighted means."""
 
 from undrift import SkyMap, Timelines, step
-from undrift_steps.toolkit import BINNING_MAPS, bin_moments, sky_map
+from undrift_steps.toolkit import Maps, bin_moments, sky_map
 
 
-@step(memory=BINNING_MAPS)
+@step(memory=Maps())
 def naive_map(data: Timelines) -> SkyMap:
     """Average the good samples in each pixel, by their weights.
 

@@ -22,8 +22,6 @@ from undrift.sdk import BAD, counted, size_text
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
 from undrift_steps.toolkit import (
     Placer,
-    directions_of,
-    gnomonic_matrix,
     grid_of,
     nothing_left,
     read_grid,
@@ -79,7 +77,7 @@ def project(
 
     def place(block: Block) -> dict[str, np.ndarray]:
         if placer.matrix is not None:
-            pixel = to_pixels(directions_of(block), placer.matrix, cones[block.index], grid.shape)
+            pixel = to_pixels(Placer.directions(block), placer.matrix, cones[block.index], grid.shape)
         else:
             pixel = grid.pixel_at(*block.coordinates())
         if pixel.min() >= 0:
@@ -123,12 +121,12 @@ def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, lis
         )
     centre = SkyCoord(*mean, representation_type="cartesian").transform_to(frame).spherical
     wcs = tangent_wcs(centre.lon.deg, centre.lat.deg, pixel_size, frame)
-    matrix = gnomonic_matrix(wcs)
+    matrix = Placer(Grid((1, 1), wcs)).matrix
     if matrix is None:
         raise UndriftError(f"Pixels of {pixel_size:g} arcsec are too small to place samples in.")
 
     def add(least: np.ndarray, block: Block) -> None:
-        widen_extent(least, directions_of(block), matrix, cones[block.index], block.flags, BAD)
+        widen_extent(least, Placer.directions(block), matrix, cones[block.index], block.flags, BAD)
 
     least = data.accumulate(lambda: np.full(4, np.inf), add, "extent", how="min")
     first = np.floor(least[:2] + 0.5 - _EDGE)

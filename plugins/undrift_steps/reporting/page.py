@@ -11,8 +11,9 @@ from undrift import OutputPath, SkyMap, Timelines, step, workspace, writing
 from undrift.sdk import name_of, outcomes, unit_text, verdict_of, versions_of, warnings_of
 from undrift_steps.reporting import facts
 from undrift_steps.reporting.timelines import SampleTimeline, sample_timelines
-from undrift_steps.toolkit import WORKING_BYTES, Drift, Maps
+from undrift_steps.toolkit import Drift, Maps
 
+_FIGURE_BYTES = 3e7  # what drawing takes, whatever the size of the map
 _MAPS = Maps(per_thread=0, shared=12)
 
 
@@ -30,7 +31,7 @@ def report(
     removed and the half-difference; the drifts, pointing, gains and noise that were found; the flags, the steps and the
     recipe. Without timelines, the page has the map and its history alone.
     """
-    _MAPS.require(sky.grid, extra=WORKING_BYTES)
+    _MAPS.require(sky.grid, extra=_FIGURE_BYTES)
     flags = data.count_flags() if data else {}
     samples = sample_timelines(sky, data) if data else []
 

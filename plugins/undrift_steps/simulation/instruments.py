@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from undrift_steps.toolkit import BANDS, SUBARRAY_SIDE, Band, bands_named, pacs_columns
+from undrift_steps.toolkit import BANDS, Band, bands_named, pacs_columns
 
 InstrumentName = Literal["pacs_blue", "pacs_green", "pacs_red", "spire_psw", "spire_pmw", "spire_plw", "dish"]
 Columns = dict[str, np.ndarray]
@@ -59,9 +59,9 @@ def instrument_named(name: InstrumentName) -> Instrument:
 
 def _pacs_array(band: Band) -> tuple[np.ndarray, Columns]:
     row, column = np.indices(band.detectors).reshape(2, -1)
-    offsets = band.pitch * np.column_stack([column + column // SUBARRAY_SIDE, row + row // SUBARRAY_SIDE])
+    offsets = band.pitch * np.column_stack([column + column // Band.SUBARRAY_SIDE, row + row // Band.SUBARRAY_SIDE])
     offsets = offsets @ np.array([[np.cos(_TILT), -np.sin(_TILT)], [np.sin(_TILT), np.cos(_TILT)]])
-    line = np.arange(len(row)) // SUBARRAY_SIDE
+    line = np.arange(len(row)) // Band.SUBARRAY_SIDE
     return offsets - offsets.mean(axis=0), {"line": line} | pacs_columns(row, column)
 
 

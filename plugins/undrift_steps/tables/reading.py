@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from undrift import Timelines, UndriftError, note, warn, workspace
-from undrift.sdk import counted, files_in, suggest
+from undrift.sdk import Spool, counted, files_in, suggest
 from undrift_steps.tables.contents import NoSuchTable, Table
 from undrift_steps.tables.discos import discos_samples, is_discos
 from undrift_steps.tables.formats import TABLE_SUFFIXES, open_tables, suffix_of
@@ -23,7 +23,7 @@ from undrift_steps.tables.samples import Samples
 from undrift_steps.tables.scans import Stretch, join, keep, split_detectors, split_rasters
 from undrift_steps.tables.sdfits import is_sdfits
 from undrift_steps.tables.unitless import Unitless
-from undrift_steps.toolkit import Spool, check_whole, distinct_files
+from undrift_steps.toolkit import check_whole, distinct_files
 
 _ROW_BYTES = 48  # a row's time and leg, which cannot be streamed, and their copies while they are joined
 _LEG_FINDING_BYTES = 200  # for each row of the longest file

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from undrift import Rows, Scan, UndriftError
-from undrift.sdk import mend_times
+from undrift.sdk import Spool, mend_times
 from undrift_steps.tables.clock import DAY, Clock
 from undrift_steps.tables.legs import legs_from_labels, legs_from_pointing
 from undrift_steps.tables.request import Request
 from undrift_steps.tables.samples import Samples, one_unit
-from undrift_steps.toolkit import Spool, find_legs, joined, number_runs
+from undrift_steps.toolkit import find_legs, number_runs
 
 _RASTER_LEGS = 4  # a file with as many legs is a whole scan
 
@@ -178,7 +178,7 @@ def _joined(stretches: Sequence[Stretch], role: str) -> Rows:
         zeros = np.broadcast_to(False, stretch.arrays["signal"].shape)
         return stretch.arrays[role] if role in stretch.arrays else Rows(zeros.shape, zeros.dtype, zeros.__getitem__)
 
-    return joined([of(stretch) for stretch in stretches])
+    return Spool.join([of(stretch) for stretch in stretches])
 
 
 def _reordered(array: Rows, order: np.ndarray) -> Rows:

@@ -1,15 +1,13 @@
 """Figures for the bands of Herschel's two photometers."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import log, pi
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from undrift import UndriftError, note
-
-SUBARRAY_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,8 @@ class Band:
         In square arcsec.
     """
 
+    SUBARRAY_SIDE: ClassVar[int] = 16
+    """The detectors along each side of one of PACS's sub-arrays."""
     instrument: str
     name: str
     wavelength: int
@@ -89,13 +89,13 @@ def bands_named(text: str) -> tuple[str, ...]:
     return _ALIASES.get(text.upper().removesuffix("UM").strip().lstrip("0"), ())
 
 
-def choose_band(observations: Collection[set[str]], wanted: str | None, instrument: str | None = None) -> Band:
+def choose_band(found: Iterable[tuple[object, str]], wanted: str | None, instrument: str | None = None) -> Band:
     """The one band to read.
 
     Parameters
     ----------
-    observations : collection of set of str
-        The bands that each observation has.
+    found : iterable of (observation, band)
+        What the input holds. Any value that can key a dict may stand for an observation.
     wanted : str or None
         The user's choice. 'shortest' takes the first by wavelength, if all the observations have it.
     instrument : str, optional
@@ -105,6 +105,10 @@ def choose_band(observations: Collection[set[str]], wanted: str | None, instrume
     -------
     Band
     """
+    by_observation: dict[object, set[str]] = {}
+    for observation, band in found:
+        by_observation.setdefault(observation, set()).add(band)
+    observations = by_observation.values()
     present = [name for name in BANDS if any(name in bands for bands in observations)]
     if wanted is not None and wanted.lower() != "shortest":
         for name in bands_named(wanted):
@@ -127,23 +131,6 @@ def choose_band(observations: Collection[set[str]], wanted: str | None, instrume
     return BANDS[shortest]
 
 
-def by_observation(pairs: Iterable[tuple[object, str]]) -> list[set[str]]:
-    """The bands of each observation.
-
-    Parameters
-    ----------
-    pairs : iterable of (observation, band)
-
-    Returns
-    -------
-    list of set of str
-    """
-    found: dict[object, set[str]] = {}
-    for observation, band in pairs:
-        found.setdefault(observation, set()).add(band)
-    return list(found.values())
-
-
 def pacs_columns(row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
     """The detector columns of PACS detectors.
 
@@ -158,5 +145,6 @@ def pacs_columns(row: np.ndarray, column: np.ndarray) -> dict[str, np.ndarray]:
         Those two, and the groups that share noise: `subarray`, counted along rows of four, and `line`, the row of 16
         detectors in a sub-array that one circuit reads out.
     """
-    subarray = row // SUBARRAY_SIDE * 4 + column // SUBARRAY_SIDE
-    return {"row": row, "column": column, "subarray": subarray, "line": subarray * SUBARRAY_SIDE + row % SUBARRAY_SIDE}
+    side = Band.SUBARRAY_SIDE
+    subarray = row // side * 4 + column // side
+    return {"row": row, "column": column, "subarray": subarray, "line": subarray * side + row % side}

@@ -127,39 +127,6 @@ def text_of(value: Any) -> str:
     return "" if value is None else str(value).strip().removesuffix("&").strip()
 
 
-def metadata(header: Any) -> dict[str, Any]:
-    """A header's values by lower-case name, including those that HIPE keeps as META_n with a name elsewhere.
-
-    Parameters
-    ----------
-    header : astropy.io.fits.Header
-
-    Returns
-    -------
-    dict
-    """
-    values = {key.lower(): value for key, value in header.items() if key}
-    for key, name in list(values.items()):
-        if key.startswith("key.") and key[4:] in values:
-            values[text_of(name).lower()] = values[key[4:]]
-    return {key: text_of(value) if isinstance(value, str) else value for key, value in values.items()}
-
-
-def unit_of(hdu: Any) -> str | None:
-    """The unit that an HDU declares.
-
-    Parameters
-    ----------
-    hdu : astropy HDU
-
-    Returns
-    -------
-    str or None
-        From HIPE's card QTTY____, or else from BUNIT.
-    """
-    return text_of(hdu.header.get("QTTY____") or hdu.header.get("BUNIT")) or None
-
-
 def columns_of(hdu: Any) -> list[tuple[str, str]]:
     """The name and unit of each column of a table.
 

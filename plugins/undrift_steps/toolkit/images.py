@@ -173,7 +173,16 @@ def map_positions(grid: Grid, function: Callable[[Any], np.ndarray], purpose: st
 
 
 class Circle(BaseModel):
-    """A circle on the sky, as {ra: , dec: , radius: } or [ra, dec, radius]: ICRS degrees, and arcsec."""
+    """A circle on the sky, as {ra: , dec: , radius: } or [ra, dec, radius]: ICRS degrees, and arcsec.
+
+    Use it as the type of a step's parameter.
+
+    Parameters
+    ----------
+    ra, dec : float
+        The centre.
+    radius : float
+    """
 
     model_config = ConfigDict(extra="forbid")
     ra: Annotated[float, InUnit("deg")]

@@ -149,3 +149,21 @@ def _at_speed(track: np.ndarray) -> np.ndarray:
     speed = (track[ahead] - track[behind]) @ (track[-1] - track[0]) / (ahead - behind)
     fast = np.flatnonzero(speed >= _TURNING_SPEED * np.median(speed))
     return fast if len(fast) else samples
+
+
+def number_runs(labels: np.ndarray, on_leg: np.ndarray | bool = True) -> np.ndarray:
+    """Leg numbers from 1, a new one wherever the label changes or a leg resumes; 0 off the legs.
+
+    Parameters
+    ----------
+    labels : ndarray, (samples,)
+    on_leg : ndarray of bool, optional
+        False between legs.
+
+    Returns
+    -------
+    ndarray of int, (samples,)
+    """
+    on_leg = np.broadcast_to(on_leg, labels.shape)
+    starts = on_leg & np.append(True, (labels[1:] != labels[:-1]) | ~on_leg[:-1])
+    return np.cumsum(starts) * on_leg

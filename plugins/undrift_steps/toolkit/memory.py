@@ -7,13 +7,12 @@ from typing import Any
 from undrift import Grid, Timelines, workspace
 from undrift.sdk import Sizes
 
-WORKING_BYTES = 3e7
-"""What a solver or the report may use beside its maps, whatever their size."""
+_WORKING_BYTES = 3e7  # what a step may use beside its maps, whatever their size
 
 
 @dataclass(frozen=True)
 class Maps:
-    """The float64 maps that some work holds at once. Give it as a step's `memory`.
+    """The float64 maps that some work holds at once. Give it as a step's `memory`. The defaults are for binning.
 
     Parameters
     ----------
@@ -23,8 +22,8 @@ class Maps:
         And so many more in all.
     """
 
-    per_thread: int
-    shared: int
+    per_thread: int = 4
+    shared: int = 8
 
     def __call__(self, sizes: Sizes, parameters: Mapping[str, Any]) -> float:
         return 8 * (self.per_thread * sizes.threads + self.shared) * sizes.pixels
@@ -34,9 +33,6 @@ class Maps:
         size = self(Sizes.of([], grid), {}) + extra
         workspace().require(size, f"A map of {grid.shape[0]} x {grid.shape[1]} pixels", "Larger pixels need less.")
         return size
-
-
-BINNING_MAPS = Maps(per_thread=4, shared=8)
 
 
 def require_room_to_finish(data: Timelines, grid: Grid) -> None:
@@ -49,4 +45,4 @@ def require_room_to_finish(data: Timelines, grid: Grid) -> None:
     grid : Grid
     """
     workspace().check_ahead(Sizes.of([data], grid))
-    BINNING_MAPS.require(grid, extra=WORKING_BYTES)
+    Maps().require(grid, extra=_WORKING_BYTES)

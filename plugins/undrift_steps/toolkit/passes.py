@@ -10,14 +10,24 @@ from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError
 from undrift.sdk import BAD, BYTES_PER_BLOCK_SAMPLE
 from undrift_steps.numerics.binning import COUNT, SUM, WEIGHT, add_moments, centre, error_of, mean_of, scan_map
 from undrift_steps.numerics.compiled import aligned_zeros
-from undrift_steps.toolkit.memory import BINNING_MAPS
+from undrift_steps.toolkit.memory import Maps
 
 _SPARE_BYTES = 4  # for each sample, for a mask or two
 _WEIGHT_BYTES = 24  # the weights as stored, those of the legs, and their product
 
 
 def grid_of(data: Timelines) -> Grid:
-    """The grid of timelines that have been projected."""
+    """The grid of timelines that have been projected.
+
+    Parameters
+    ----------
+    data : Timelines
+        They are refused, with the remedy, if a scan has no pixels.
+
+    Returns
+    -------
+    Grid
+    """
     if data.grid is None or any(scan.pixel is None for scan in data.scans):
         cause = "These timelines have no pixels yet" if data.grid is None else "Some scans have no pixels on this grid"
         raise UndriftError(f"{cause}. Run the step 'project' first.")
@@ -25,7 +35,18 @@ def grid_of(data: Timelines) -> Grid:
 
 
 def kernel_bytes(data: Timelines, arrays: Sequence[str] = ("signal", "pixel")) -> int:
-    """The memory for each sample of a pass that only hands a kernel these arrays of a block, its flags and weights."""
+    """The `sample_bytes` of a pass that only gives a compiled loop some arrays of each block, and makes none.
+
+    Parameters
+    ----------
+    data : Timelines
+    arrays : sequence of str
+        The arrays that it reads, beside the flags and the weights.
+
+    Returns
+    -------
+    int
+    """
 
     def bytes_read(scan: Scan) -> int:
         used = [getattr(scan, name) for name in (*arrays, "flags")]
@@ -69,7 +90,7 @@ def bin_moments(
     del moments
 
     def above_level(block: Block) -> np.ndarray:
-        return (signal(block) if signal else block.signal) - scan_map(level, block.pixel)
+        return (signal(block) if signal else block.signal) - scan_back(level, block)
 
     moments = _sum_moments(data, above_level, flags, exclude)
     centre(moments)
@@ -81,7 +102,7 @@ def _sum_moments(
     data: Timelines, signal: Callable[[Block], np.ndarray] | None, flags: Callable[[Block], np.ndarray], exclude: int
 ) -> np.ndarray:
     grid = grid_of(data)
-    BINNING_MAPS.require(grid)
+    Maps().require(grid)
 
     def add(moments: np.ndarray, block: Block) -> None:
         values = signal(block) if signal else block.signal
@@ -91,8 +112,37 @@ def _sum_moments(
     return data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
 
 
+def scan_back(image: np.ndarray, block: Block) -> np.ndarray:
+    """What a block's samples would read of a map: the transpose of binning.
+
+    Parameters
+    ----------
+    image : ndarray
+        On the timelines' grid, as (ny, nx) or flat.
+    block : Block
+
+    Returns
+    -------
+    ndarray of float64
+        Shaped like the block; 0 where a sample has no pixel.
+    """
+    if block.scan.grid is not None and image.size != block.scan.grid.size:
+        raise UndriftError(f"The image has shape {image.shape}, but the timelines' grid has {block.scan.grid.shape}.")
+    return scan_map(np.asarray(image, np.float64).ravel(), block.pixel)
+
+
 def nothing_left(data: Timelines) -> UndriftError:
-    """The error for timelines that have no usable sample."""
+    """The error for timelines that have no usable sample.
+
+    Parameters
+    ----------
+    data : Timelines
+
+    Returns
+    -------
+    UndriftError
+        To be raised. It counts the reasons, which is a pass over the flags.
+    """
     reasons = ", ".join(f"{count:,} {name}" for name, count in data.count_flags().items() if name != "bad")
     return UndriftError(
         f"No good sample is left: all {data.size:,} are flagged{f' ({reasons})' if reasons else ''}, "
@@ -101,13 +151,38 @@ def nothing_left(data: Timelines) -> UndriftError:
 
 
 def with_flag(block: Block, where: Any, flag: int) -> dict[str, np.ndarray]:
-    """For `Timelines.rewrite`: the block's flags with `flag` set on its good samples `where`; nothing if none are."""
+    """For `Timelines.rewrite`: flag some of a block's good samples.
+
+    Parameters
+    ----------
+    block : Block
+    where : ndarray of bool
+        It must broadcast to the block's shape.
+    flag : Flag
+
+    Returns
+    -------
+    dict
+        The new `flags`; empty if no sample needs them, so that the old ones are shared.
+    """
     due = where & block.good if np.any(where) else False
     return {"flags": block.flags | due * np.uint16(flag)} if np.any(due) else {}
 
 
 def sky_map(data: Timelines, moments: np.ndarray) -> SkyMap:
-    """The map of these sums, with the timelines' unit and metadata, but for a simulation's sky."""
+    """The map of these sums, with the timelines' unit and metadata, but for a simulation's sky.
+
+    Parameters
+    ----------
+    data : Timelines
+    moments : ndarray
+        From `bin_moments`.
+
+    Returns
+    -------
+    SkyMap
+        The weighted mean of each pixel, its error and its coverage.
+    """
     grid = grid_of(data)
     image, error, coverage = (x.reshape(grid.shape) for x in (mean_of(moments), error_of(moments), moments[:, COUNT]))
     meta = {key: value for key, value in data.meta.items() if key != "true_sky"}
@@ -115,7 +190,17 @@ def sky_map(data: Timelines, moments: np.ndarray) -> SkyMap:
 
 
 def stretches(scan: Scan, per: str) -> list[slice]:
-    """The whole scan, or each of its legs: a run of samples with the same leg number, other than 0."""
+    """The whole scan, or each of its legs: a run of samples with the same leg number, other than 0.
+
+    Parameters
+    ----------
+    scan : Scan
+    per : {'scan', 'leg'}
+
+    Returns
+    -------
+    list of slice
+    """
     if per == "scan":
         return [slice(0, scan.shape[1])]
     edges = [0, *(np.flatnonzero(np.diff(scan.leg)) + 1), scan.shape[1]]

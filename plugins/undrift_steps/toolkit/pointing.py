@@ -11,15 +11,7 @@ from undrift_steps.numerics.gnomonic import NO_CONE, Directions, to_pixels, to_p
 _axes = lru_cache(maxsize=2)(Boresight.axes)
 
 
-def directions_of(block: Block) -> Directions:
-    """The block's pointing, as the kernels take it."""
-    boresight = block.scan.boresight
-    if block.scan.ra is not None or boresight is None:
-        return Directions.of_angles(*block.coordinates())
-    return Directions.of_boresight(_axes(boresight), np.radians(boresight.offsets[block.rows] / 3600))
-
-
-def gnomonic_matrix(wcs: Any, shape: tuple[int, int] = (1, 1)) -> np.ndarray | None:
+def _gnomonic_matrix(wcs: Any, shape: tuple[int, int]) -> np.ndarray | None:
     """The matrix from ICRS unit vectors to pixels, or None if the WCS is not a plain gnomonic one.
 
     It is measured from astropy's own answers, so it holds for any frame, rotation or skew, and then checked.
@@ -39,14 +31,34 @@ def gnomonic_matrix(wcs: Any, shape: tuple[int, int] = (1, 1)) -> np.ndarray | N
 
 
 class Placer:
-    """Gives the fractional pixel coordinates of samples on a grid."""
+    """Places samples on a grid. `placer(block)` gives their x and y in pixels, each shaped like the block.
+
+    Parameters
+    ----------
+    grid : Grid
+        With sky coordinates, in any projection. A gnomonic one is some thirty times faster.
+
+    Attributes
+    ----------
+    matrix : ndarray or None
+        For a gnomonic grid, the 3 x 3 matrix that takes an ICRS unit vector to a multiple of (x, y, 1).
+    """
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.matrix = grid, gnomonic_matrix(grid.wcs, grid.shape)
+        self.grid = grid
+        self.matrix = _gnomonic_matrix(grid.wcs, grid.shape)
+
+    @staticmethod
+    def directions(block: Block) -> Directions:
+        """The block's pointing, in the form that the built-in kernels take."""
+        boresight = block.scan.boresight
+        if block.scan.ra is not None or boresight is None:
+            return Directions.of_angles(*block.coordinates())
+        return Directions.of_boresight(_axes(boresight), np.radians(boresight.offsets[block.rows] / 3600))
 
     def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         if self.matrix is not None:
-            return to_plane(directions_of(block), self.matrix)
+            return to_plane(self.directions(block), self.matrix)
         from astropy.coordinates import SkyCoord
 
         ra, dec = block.coordinates()
@@ -59,14 +71,27 @@ class Placer:
     def pixels(self, block: Block) -> np.ndarray:
         """The flat index of each sample's pixel, and -1 off the grid."""
         if self.matrix is not None:
-            return to_pixels(directions_of(block), self.matrix, NO_CONE, self.grid.shape)
+            return to_pixels(self.directions(block), self.matrix, NO_CONE, self.grid.shape)
         height, width = self.grid.shape
         x, y = np.floor(np.add(self(block), 0.5))
         return np.where((x >= 0) & (x < width) & (y >= 0) & (y < height), y * width + x, -1).astype(np.int32)
 
 
 def tangent_wcs(longitude: float, latitude: float, pixel_size: float, frame: str = "icrs") -> Any:
-    """A gnomonic WCS, north up and east to the left, whose pixel (0, 0) is centred on the point given."""
+    """A gnomonic WCS, north up and east to the left, whose pixel (0, 0) is centred on the point given.
+
+    Parameters
+    ----------
+    longitude, latitude : float
+        In degrees.
+    pixel_size : float
+        In arcsec.
+    frame : {'icrs', 'galactic'}, default 'icrs'
+
+    Returns
+    -------
+    astropy.wcs.WCS
+    """
     from astropy.wcs import WCS
 
     wcs = WCS(naxis=2)

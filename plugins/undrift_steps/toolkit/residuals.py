@@ -1,28 +1,46 @@
 """Data minus sky."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from undrift import Block, Timelines
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
-from undrift_steps.toolkit.passes import bin_moments
+from undrift_steps.toolkit.passes import bin_moments, scan_back
+
+_ALONE = 0.99  # of a pixel's weight; a sample that has more is fitted whole, whatever its noise
 
 
+@dataclass(frozen=True, eq=False)
 class Residuals:
-    """Gives each block minus the scanned naive map of `signal`."""
+    """Data minus sky. Make one with `Residuals.of(data)`, and call it on each block.
 
-    def __init__(self, data: Timelines, signal: Callable[[Block], np.ndarray] | None = None) -> None:
+    Parameters
+    ----------
+    sky : ndarray
+        The map, flat.
+    inverse_weight : ndarray
+        One over the sum of the weights in each pixel; NaN where there are none.
+    """
+
+    sky: np.ndarray
+    inverse_weight: np.ndarray
+
+    @classmethod
+    def of(cls, data: Timelines, signal: Callable[[Block], np.ndarray] | None = None) -> "Residuals":
+        """Bin the naive map of the timelines, or of `signal(block)`, in one pass."""
         moments = bin_moments(data, signal)
-        self._sky = mean_of(moments, 0.0)
-        self._inverse_weight = 1 / np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan)
+        weight = moments[:, WEIGHT]
+        return cls(mean_of(moments, 0.0), 1 / np.where(weight > 0, weight, np.nan))
 
     def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residuals, which of them tell of the noise, and each sample's share in its own pixel.
+        """The residuals, which of them measure the noise, and each sample's share of its pixel's weight.
 
-        Bad and masked samples do not tell, nor does one that has its pixel to itself. Their residuals are zero.
+        Bad and masked samples do not measure it, nor does one that has its pixel to itself. Theirs are zero.
         """
         with np.errstate(invalid="ignore"):
-            share = block.weights * scan_map(self._inverse_weight, block.pixel, np.nan)
-            use = (block.flags == 0) & (share > 0) & (share < 0.99)
-            return np.where(use, block.signal - scan_map(self._sky, block.pixel), 0.0), use, np.where(use, share, 0.0)
+            share = block.weights * scan_map(self.inverse_weight, block.pixel, np.nan)
+            use = (block.flags == 0) & (share > 0) & (share < _ALONE)
+            residuals = block.signal - scan_back(self.sky, block)
+        return np.where(use, residuals, 0.0), use, np.where(use, share, 0.0)

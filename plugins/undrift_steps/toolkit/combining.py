@@ -9,7 +9,7 @@ import numpy as np
 
 from undrift import Block, Scan, Timelines, UndriftError, note, warn
 from undrift.sdk import counted, unit_text
-from undrift_steps.toolkit.bands import BANDS, MissingBand, bands_named, by_observation, choose_band
+from undrift_steps.toolkit.bands import BANDS, MissingBand, bands_named, choose_band
 from undrift_steps.toolkit.brightness import conversion_factor
 
 _SAME_BAND = 0.05  # the relative difference in frequency or wavelength up to which unnamed bands are one
@@ -81,12 +81,12 @@ def _band_of(part: Timelines | Scan) -> str | None:
     return names[0] if len(names := bands_named(band)) == 1 else band
 
 
-def _bands_by_observation(parts: Sequence[Timelines]) -> list[set[str]]:
+def _bands_by_observation(parts: Sequence[Timelines]) -> list[tuple[object, str]]:
     pairs = []
     for part in parts:
         if band := _band_of(part):
             pairs += [(observation, band) for observation in part.meta.get("obs_ids") or [id(part)]]
-    return by_observation(pairs)
+    return pairs
 
 
 def _require_one_band(parts: Sequence[Timelines]) -> None:
