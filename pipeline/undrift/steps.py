@@ -136,7 +136,9 @@ class Step(Generic[P, R]):
             return result, entry
         history: list[dict[str, Any]] = []
         for product in (*products, result):
-            history += [past for past in getattr(product, "history", ()) if past not in history]
+            # In a run, an entry carries the recipe only while it is the last.
+            known = [past | {"recipe": None} for past in history]
+            history += [past for past in getattr(product, "history", ()) if past | {"recipe": None} not in known]
         return result._with(history=(*history, entry)), entry
 
     def map_paths(self, parameters: Mapping[str, Any], change: Callable[[Path, FileRole], Any]) -> dict[str, Any]:

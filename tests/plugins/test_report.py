@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 from support.simulated import observe
-from undrift import Check, Grid, SkyMap, UndriftWarning, give_verdict, step
+from undrift import Check, Grid, SkyMap, UndriftWarning, give_verdict, run, step
 from undrift_steps import convert_map, deglitch, estimate_noise, naive_map, report, sls_iterative
 from undrift_steps.reporting.colour_scale import ColourScale
 from undrift_steps.reporting.timelines import sample_timelines
@@ -120,3 +120,11 @@ def test_the_labels_of_a_colour_bar_stand_at_their_values(level, span, power, li
     assert len(ticks) >= 2
     assert max(len(label) for _, label in ticks) <= 12
     np.testing.assert_allclose([place / 100 for place, _ in ticks], places, atol=0.002)
+
+
+def test_a_step_that_two_products_share_is_listed_once(here):
+    steps = ["simulate, size: 200, detectors: 16", "project", "naive_map", "check_map", "report"]
+    Path("r.yaml").write_text("steps:\n" + "".join(f"  - {{step: {text}}}\n" for text in steps))
+    with pytest.warns(UndriftWarning):
+        history = run("r.yaml", output="out")["check_map"].history
+    assert [entry["step"] for entry in history] == ["simulate", "project", "naive_map", "check_map"]

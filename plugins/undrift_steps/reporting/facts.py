@@ -58,7 +58,7 @@ def inputs_of(history: Sequence[Mapping[str, Any]]) -> list[tuple[str, list[str]
 
 def flag_rows(flags: Mapping[str, int], size: int) -> list[tuple[str, int, float]]:
     """Each reason in words, with its count and its share of the samples."""
-    return [(words, flags[key], flags[key] / size) for key, words in _REASONS.items() if key in flags]
+    return [(words, flags[key], flags[key] / size) for key, words in _REASONS.items() if flags.get(key)]
 
 
 def calibration_facts(meta: Mapping[str, Any]) -> dict[str, str] | None:

@@ -18,6 +18,7 @@ import numpy as np
 from undrift import UndriftError, workspace
 
 _PIECE_BYTES = 16_000_000
+_BLOCK_BYTES = 2880  # the parts of a FITS file are padded to this
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError)
 
@@ -143,13 +144,29 @@ def columns_of(hdu: Any) -> list[tuple[str, str]]:
 
 
 def _plain_layout(header: Any) -> np.dtype | None:
-    """The row of a binary table of unscaled numbers. astropy takes a millisecond a column, and SPIRE has many."""
-    forms = [
-        re.fullmatch(r"(\d*)([BIJKED])", str(header.get(f"TFORM{n + 1}")).strip()) for n in range(header["TFIELDS"])
-    ]
-    if header["XTENSION"] != "BINTABLE" or not all(forms) or any(key.startswith(("TSCAL", "TZERO")) for key in header):
+    """The row of a binary table of text and unscaled numbers. astropy takes a millisecond a column; SPIRE has many."""
+    if header["XTENSION"] != "BINTABLE" or any(key.startswith(("TSCAL", "TZERO")) for key in header):
         return None
-    return np.dtype([("", _NUMBERS[form[2]], () if form[1] in ("", "1") else int(form[1])) for form in forms if form])
+    fields: list[tuple[Any, ...]] = []
+    for number in range(1, header["TFIELDS"] + 1):
+        if not (form := re.fullmatch(r"(\d*)([ABIJKED])", str(header.get(f"TFORM{number}")).strip())):
+            return None
+        count = int(form[1] or 1)
+        if form[2] != "A":
+            fields.append(("", _NUMBERS[form[2]], () if count == 1 else count))
+        elif count and f"TDIM{number}" not in header:
+            fields.append(("", f"S{count}"))
+        else:
+            return None
+    return np.dtype(fields)
+
+
+def _decoded(column: np.ndarray) -> np.ndarray:
+    """Text as str: a FITS string ends at its first null, and its trailing blanks mean nothing."""
+    if column.dtype.kind != "S":
+        return column
+    texts = [text.partition(b"\0")[0].rstrip().decode("latin-1") for text in column.flat]
+    return np.array(texts, str).reshape(column.shape)
 
 
 class FitsFile:
@@ -234,27 +251,26 @@ class FitsFile:
         """A table, some rows at a time, as columns by lower-case name."""
         width, length = hdu.header["NAXIS1"], hdu.header["NAXIS2"]
         stride = length if hdu.header.get("PCOUNT") else _PIECE_BYTES // max(width, 1)  # a heap cannot be cut
-        names, layout = [name.lower() for name, _ in columns_of(hdu)], _plain_layout(hdu.header)
-        for start in range(0, length, max(stride, 1)):
+        stride = max(stride, 1)
+        names = [name.lower() for name, _ in columns_of(hdu)]
+        for start in range(0, length, stride):
             with _guarded(self.path), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                rows = min(stride, length - start)
-                if layout is not None or rows < length:
-                    raw = os.pread(self._file.fileno(), rows * width, hdu.fileinfo()["datLoc"] + start * width)
-                if layout is not None:
-                    piece = np.frombuffer(raw, layout)
-                elif rows < length:
-                    header = hdu.header.copy()
-                    header["NAXIS2"] = rows
-                    piece = (
-                        type(hdu).fromstring(header.tostring().encode() + raw + bytes(-len(raw) % 2880), uint=True).data
-                    )
-                else:
-                    piece = hdu.data
-                columns = {
-                    name: np.asarray(piece[field]) for name, field in zip(names, piece.dtype.names or (), strict=True)
-                }
-            yield columns
+                rows = self._rows(hdu, start, min(stride, length - start))
+                columns = [_decoded(np.asarray(rows[field])) for field in rows.dtype.names]
+            yield dict(zip(names, columns, strict=True))
+
+    def _rows(self, hdu: Any, start: int, count: int) -> Any:
+        layout, width = _plain_layout(hdu.header), hdu.header["NAXIS1"]
+        if layout is None and count == hdu.header["NAXIS2"]:
+            return hdu.data
+        raw = os.pread(self._file.fileno(), count * width, hdu.fileinfo()["datLoc"] + start * width)
+        if layout is not None:
+            return np.frombuffer(raw, layout)
+        header = hdu.header.copy()
+        header["NAXIS2"] = count
+        padding = bytes(-len(raw) % _BLOCK_BYTES)
+        return type(hdu).fromstring(header.tostring().encode() + raw + padding, uint=True).data
 
     def table(self, hdu: Any) -> dict[str, np.ndarray]:
         """A whole table, as columns by lower-case name."""

@@ -9,9 +9,10 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from undrift import UndriftError, UndriftWarning
-from undrift_steps.toolkit import check_whole, distinct_files
+from undrift_steps.toolkit import FitsFile, check_whole, distinct_files
 
 CONTENT = np.random.default_rng(0).bytes(100_000)
 PACKERS = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
@@ -59,3 +60,16 @@ def test_a_header_without_its_extensions_is_warned_of(tmp_path):
     fits.PrimaryHDU().writeto(tmp_path / "a.fits")
     with pytest.warns(UndriftWarning, match="cut short"):
         check_whole(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("with_truth_values", [False, True])
+def test_a_table_read_in_pieces_equals_astropys(with_truth_values, tmp_path, monkeypatch):
+    columns = {"name": ["PSWA1", "", " a b "], "pair": np.arange(6.0).reshape(3, 2), "count": [1, 2, -3]}
+    Table(columns | ({"good": [True, False, True]} if with_truth_values else {})).write(tmp_path / "a.fits")
+    monkeypatch.setattr("undrift_steps.toolkit.fits_input._PIECE_BYTES", 64)
+    with FitsFile(tmp_path / "a.fits") as file:
+        found = file.table(file.hdus[1])
+    expected = fits.getdata(tmp_path / "a.fits")
+    for name in expected.names[1:]:
+        np.testing.assert_array_equal(found[name], expected[name])
+    assert np.char.rstrip(found["name"]).tolist() == ["PSWA1", "", " a b"]
