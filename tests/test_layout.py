@@ -4,6 +4,7 @@ import ast
 import graphlib
 import importlib
 import inspect
+import re
 import sys
 from functools import cache
 from pathlib import Path
@@ -132,6 +133,13 @@ def test_help_describes_each_public_name_and_its_parameters(package):
             if not text or wanted - listed - {"options"}:
                 lacking.append(name)
     assert not lacking
+
+
+@pytest.mark.parametrize("package", ["undrift.sdk", "undrift_steps.toolkit"])
+def test_the_manual_lists_what_the_sdk_and_the_toolkit_publish(package):
+    page = (ROOT / "docs" / "toolkit.md").read_text(encoding="utf-8")
+    section = page.partition(f"## `{package}`\n")[2].partition("\n## ")[0]
+    assert set(importlib.import_module(package).__all__) <= set(re.findall(r"`(\w+)`", section))
 
 
 def test_starting_imports_no_library_that_few_runs_need():
