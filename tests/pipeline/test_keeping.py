@@ -1,6 +1,7 @@
 """What a run keeps on disk: checkpoints in place of every product, and products written beside the next step."""
 
 import shutil
+import sys
 import threading
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import psutil
 import pytest
 
 import undrift
-from support.commands import cli
+from support.commands import UNDRIFT, cli, spawn
 from support.toy import computed, write
 from undrift import UndriftError
 from undrift.parallel.workspace import Workspace
@@ -160,6 +161,22 @@ def test_a_short_disk_makes_a_run_keep_checkpoints_and_say_so(monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=16 * SAMPLES))
     assert "keeps only checkpoints" in cli("run", "r.yaml")
     assert sorted(path.name[:7] for path in Path("out/steps").iterdir()) == ["06-mean", "checkpo"]
+
+
+def test_a_run_can_resume_on_the_disk_that_its_own_checkpoint_leaves(monkeypatch):
+    run()
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=7 * SAMPLES))
+    assert run("auto", recompute="two")["mean"].image.tolist() == [[7, 0]]
+
+
+def test_a_checkpoint_of_several_ranks_resumes_in_one_process():
+    pytest.importorskip("mpi4py")
+    write("r.yaml", POINTED_ANEW)
+    command = [*UNDRIFT, "run", "r.yaml", "--mpi", "--keep", "checkpoints"]
+    spawn(Path(sys.executable).with_name("mpiexec.gforker"), "-n", 2, *command, env={"FAIL": "mean"}, status=1)
+    result = run()
+    assert (computed(result), result["mean"].image.tolist()) == (["mean"], [[0, 7]])
 
 
 def test_a_large_product_is_written_beside_the_next_step_and_outlasts_its_failure(monkeypatch):

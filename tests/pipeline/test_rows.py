@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import undrift
+from undrift import sdk
 from undrift.parallel import cache
 from undrift.parallel.machine import cgroup_limits
 from undrift.parallel.workspace import Workspace
@@ -85,6 +86,16 @@ def test_an_array_that_is_read_over_and_over_takes_the_memory_of_one_that_is_not
 
 def test_arrays_that_take_turns_fill_the_budget_and_do_not_displace_each_other():
     assert rows_read(["a", "a", "b", "bc"] * 25, allowance=12_000) == {"a": 100, "b": 50 + 50 * 50, "c": 2500}
+
+
+def test_a_spool_goes_on_in_scratch_once_its_share_of_the_budget_is_used(monkeypatch):
+    monkeypatch.setattr(Workspace, "spare_memory", lambda space: 8 * 200)
+    values = np.arange(60.0).reshape(3, 20)
+    with undrift.resources(memory="1GB"):
+        spool = sdk.Spool()
+        joined = spool.join([spool.keep(part.astype(">f8")) for part in np.hsplit(values, 4)])
+    np.testing.assert_array_equal(joined[1:], values[1:])
+    assert os.fstat(spool._file.descriptor).st_size == values.nbytes * 3 / 4
 
 
 def test_no_single_read_or_write_is_larger_than_every_system_takes(monkeypatch, tmp_path):

@@ -213,6 +213,7 @@ class Keeper:
         self._samples_checked = data.size
         free = workspace().comm.on_root(lambda: shutil.disk_usage(self._folder.path).free)
         for_all, for_checkpoints = self._disk_needed(data)
+        for_checkpoints -= workspace().comm.on_root(self._checkpoint_bytes)  # the next one replaces them
         if self._keep == "auto" and for_checkpoints <= free < for_all:
             self._keep = "checkpoints"
             self._jobs[self._unsaved[0]].notes.append(
@@ -225,6 +226,10 @@ class Keeper:
                 f"This run needs about {size_text(needed)} of disk in {self._folder.path}, which has "
                 f"{size_text(free)} free. Free some, or choose another output folder."
             )
+
+    def _checkpoint_bytes(self) -> int:
+        paths = [self._folder.path / file for file in self._folder.checkpoints()]
+        return sum(path.stat().st_size for path in paths if path.is_file())
 
     def _disk_needed(self, data: Timelines) -> tuple[int, int]:
         """The bytes that the rest of the run needs to keep all its products, and to keep checkpoints."""
