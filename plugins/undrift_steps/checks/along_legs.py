@@ -15,7 +15,7 @@ _ORDER = 10  # of the polynomial that describes a leg's mean residual
 _FEWEST_SAMPLES = 3 * _ORDER
 _FEWEST_LEGS = 4
 _CHANCE = 0.003  # that unrelated legs fail this check, over all groups and terms
-_LIMIT = 1.0  # of a pixel's error. The map's own slow noise repeats in the residuals of all legs, but is smaller
+_LIMIT = 1.5  # of the map's error on large scales, which itself repeats in the residuals of all legs
 _REMEDY = (
     "Ground pick-up, or settling after each turn, does this. Fit a drift for each leg (`per: leg`, with a higher "
     "`order`, in the last sls_iterative), and doubt structure that runs across the legs."
@@ -25,7 +25,10 @@ _REMEDY = (
 def check_along_legs(
     data: Timelines, residuals: Residuals, senses: list[np.ndarray], error: float, words: Wording
 ) -> Check | None:
-    """Look for a pattern that is fixed to the time since a leg's start, or to the place along it."""
+    """Look for a pattern that is fixed to the time since a leg's start, or to the place along it.
+
+    `error` is that of the map on large scales.
+    """
     groups = [group for group in _groups_of_legs(data, residuals, senses) if len(group) >= _FEWEST_LEGS]
     if not groups:
         return None
@@ -34,7 +37,7 @@ def check_along_legs(
         return Check("along legs", True, "Data minus sky does not repeat from leg to leg.", value=0.0, limit=_LIMIT)
     finding = (
         f"Data minus sky repeats from leg to leg, by {words.brightness(size)} rms: {size / error:.1f} times the "
-        "error of a pixel."
+        "map's error on large scales."
     )
     passed = size <= _LIMIT * error
     return Check("along legs", passed, finding, "" if passed else _REMEDY, size / error, _LIMIT)

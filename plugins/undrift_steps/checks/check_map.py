@@ -9,7 +9,14 @@ from undrift import Check, SkyMap, Timelines, UndriftError, UsageError, give_ver
 from undrift.sdk import name_of, warnings_of
 from undrift_steps.checks.along_legs import check_along_legs
 from undrift_steps.checks.cleaning import check_discarded, check_source_cleaning, gentler_cleaning
-from undrift_steps.checks.errors import pixel_errors, real_noise, smearing_errors, source_errors, unconfirmed_errors
+from undrift_steps.checks.errors import (
+    pixel_errors,
+    real_noise,
+    smearing_errors,
+    smooth_error,
+    source_errors,
+    unconfirmed_errors,
+)
 from undrift_steps.checks.halves import check_halves, compare_halves, trusted_scales
 from undrift_steps.checks.legs import leg_senses
 from undrift_steps.checks.null_maps import SPLITS, noise_model
@@ -32,7 +39,7 @@ def check_map(
     *,
     limit: Annotated[
         float, Field(gt=1, description="Halves of the data may differ by this many times what the noise model says.")
-    ] = 1.5,
+    ] = 2.0,
     noise_maps: Annotated[
         int | None, Field(ge=1, le=1000, description="How many to make, for a map that brings none. Default: 2.")
     ] = None,
@@ -83,7 +90,7 @@ def check_map(
         check_source_cleaning(residuals, sources, gentler_cleaning(data), words),
         check_gains(leaks, sources, sky.grid, words) if leaks else None,
         check_pointing(leaks, sources, beam, words) if leaks else None,
-        check_along_legs(data, residuals, senses, usual_error, words),
+        check_along_legs(data, residuals, senses, smooth_error(noise, error, sources.side), words),
         _check_solvers(sky, data),
     ]
     summary = [

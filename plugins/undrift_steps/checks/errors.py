@@ -16,7 +16,10 @@ _FEWEST_PIXELS = 150  # for the noise of one class of depth
 _ENOUGH_PIXELS = 50_000  # for a quantile
 _SOURCE_CHANCE = 0.005  # that noise alone raises the error of a pixel on a source
 _EVEN_SHARE = 0.1  # of a source's variance, which goes to all its pixels alike
-_RIM_COVERAGE = 0.25  # of the median
+_SMOOTH_BEAMS = 3
+_LEAST_SMOOTH_ERROR = 0.15
+_RIM_COVERAGE = 0.6  # of the median
+_RIM_SIDE = 5  # pixels, over which the sky's own structure beside the rim is measured
 _RIM_SIGNIFICANCE = 5.0  # sigma
 
 
@@ -48,6 +51,14 @@ def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarr
     error = white.astype(float)
     error[observed] *= np.sqrt(np.interp(depth, depths, np.maximum(ratios, least**2)))
     return error
+
+
+def smooth_error(noise: np.ndarray, error: np.ndarray, beam: int) -> float:
+    """The usual error of the map's mean over several beams, or a small share of a pixel's if that is more."""
+    observed = error > 0
+    weight = np.where(observed, np.median(error[observed]) / np.where(observed, error, 1), 0) ** 2
+    smooth = [local_mean(image, weight.clip(max=1), _SMOOTH_BEAMS * beam)[observed] for image in noise[:2]]
+    return float(max(SIGMA_PER_MAD * np.median(np.abs(smooth)), _LEAST_SMOOTH_ERROR * np.median(error[observed])))
 
 
 def _class_edges(pixels: int) -> list[float]:
@@ -91,10 +102,14 @@ def unconfirmed_errors(image: np.ndarray, coverage: np.ndarray, error: np.ndarra
     extra = np.zeros(image.shape)
     if not thin.any():
         return extra
-    nearest = ndimage.distance_transform_edt(thin | ~observed, return_distances=False, return_indices=True)
+    confirmed = observed & ~thin
+    nearest = ndimage.distance_transform_edt(~confirmed, return_distances=False, return_indices=True)
     nearest = tuple(index[thin] for index in nearest)
+    level = image - np.median(image[confirmed])
+    variance = local_mean(level**2, confirmed, _RIM_SIDE) - local_mean(level, confirmed, _RIM_SIDE) ** 2
     height = abs(image[thin] - image[nearest])
-    by_chance = np.maximum(np.hypot(error[thin], error[nearest]), SIGMA_PER_MAD * np.median(height))
+    by_chance = np.sqrt(error[thin] ** 2 + np.maximum(error[nearest] ** 2, variance[nearest]))
+    by_chance = np.maximum(by_chance, SIGMA_PER_MAD * np.median(height))
     extra[thin] = np.where(height > _RIM_SIGNIFICANCE * by_chance, height, 0)
     return extra
 

@@ -57,12 +57,13 @@ def trusted_scales(halves: Halves, words: Wording) -> str:
     if not halves.comparisons:
         return "The errors rest on the noise model alone."
     scales = halves.bands.scales
-    failing = np.any([halves.failing(split) for split in halves.comparisons], axis=0)
-    if not failing.any():
+    too_large = np.any([found.likely_ratio() > halves.limit**2 for found in halves.comparisons.values()], axis=0)
+    if not too_large.any():
         return f"Halves of the data agree on all scales from a pixel to {words.length(2 * scales[-1])}."
-    if failing[0]:
+    if too_large[0]:
         return "Halves of the data disagree even from pixel to pixel; doubt structure that is only a few errors high."
-    return f"Halves of the data agree on scales below {words.length(scales[failing.argmax()])}; doubt larger structure."
+    below = words.length(scales[too_large.argmax()])
+    return f"Halves of the data agree on scales below {below}; doubt faint structure that is larger."
 
 
 def check_halves(

@@ -8,6 +8,7 @@ from scipy import fft, special
 from undrift_steps.checks.null_maps import NullMap
 
 _FEWEST_MODES = 30  # in the band of the largest scales
+_LEAST_FREEDOM = 0.3  # of the model's, for the data: a few strong stripes must not pass for a poor measurement
 _NOTICEABLE = 1.5  # sigma: a smaller change of the ratio from one band to the next is put down to chance
 
 
@@ -22,7 +23,7 @@ class Bands:
         inverse_width[0, 0] = 1 / max(self.padded)
         octave = np.maximum(-np.log2(inverse_width), 0).astype(np.intp).ravel()
         modes_from = np.cumsum(np.bincount(octave)[::-1])[::-1] * observed.sum() / len(octave)
-        self.count = max(1, np.count_nonzero(modes_from >= _FEWEST_MODES))
+        self.count = max(1, int(np.count_nonzero(modes_from >= _FEWEST_MODES)))
         self.index = np.minimum(octave, self.count - 1)
         self.scales = 2 ** np.arange(self.count)
 
@@ -89,7 +90,7 @@ def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> 
     squares = model[use] ** 2
     filled = min(_effective_count(squares.sum(), squares @ squares), use.sum()) / len(bands.index)
     model_freedom = np.maximum(model_modes * filled, 1)
-    data_freedom = np.clip(data_modes * filled, 1, model_freedom)
+    data_freedom = np.clip(data_modes * filled, _LEAST_FREEDOM * model_freedom, model_freedom).clip(min=1)
     return Comparison(data_power / model_power, data_freedom, model_freedom, (data_power - model_power) / use.sum())
 
 
@@ -103,10 +104,12 @@ def _in_sigma(image: np.ndarray, white: np.ndarray, use: np.ndarray) -> np.ndarr
 def noise_factors(comparisons: dict[str, Comparison], bands: Bands) -> np.ndarray:
     """By how much the real noise exceeds the model's, in amplitude, in each band.
 
-    A fault may show in one split alone, so the worst counts. A drift fit makes the halves agree on large scales
-    without making them right, so only the smallest scale can lower the noise.
+    A fault may show in one split alone, but the worst split also errs high by chance, so the estimate lies between it
+    and the mean. A drift fit makes halves agree on large scales without making them right, so only the smallest scale
+    can lower the noise.
     """
     if not comparisons:
         return np.ones(bands.count)
-    worst = np.max([comparison.likely_ratio() for comparison in comparisons.values()], axis=0)
-    return np.sqrt(np.maximum(worst, min(worst[0], 1)))
+    ratios = np.array([comparison.likely_ratio() for comparison in comparisons.values()])
+    ratios = np.maximum(ratios, np.minimum(ratios[:, :1], 1))
+    return np.sqrt((ratios.max(axis=0) + ratios.mean(axis=0)) / 2)

@@ -17,6 +17,7 @@ _VARIATION_SIGNIFICANCE = 6.0  # sigma, since there may be hundreds of sources
 _MOST_POINTING_ERROR = 0.1  # rms, in beams; it lowers the peak of a point source by 3%
 _LEAST_POINTING_ERROR = 0.3  # pixels: coarse pixels make errors this large by themselves
 _FEWEST_SAMPLES = 30
+_DETECTOR_HANDICAP = 0.75  # a detector crosses few sources, so its own amplitudes can also follow changes in time
 _STAGES = (  # from few amplitudes to many, since the many could also explain what the few do
     (("gain", "scan"), ("pointing", "scan")),
     (("gain", "source"),),
@@ -33,7 +34,7 @@ _POINTING_REMEDIES = {
     "lag": f"{_CALIBRATE} Or give the lag to the step `calibrate_pointing`.",
     "scan": f"{_CALIBRATE} If the target moves, map each scan alone, with the step `select`.",
     "leg": f"{_CALIBRATE} Otherwise the pointing wanders too fast to be fitted: measure fluxes in wider apertures.",
-    "detector": "The detectors' places in the focal plane are wrong. Check the calibration files or the feed offsets.",
+    "detector": "Fast jitter does this, or wrong places in the focal plane: check the calibration files or the feed offsets.",
 }
 
 
@@ -49,7 +50,7 @@ class Regression:
     velocity: np.ndarray
     """(samples, 2), in pixels a second."""
     groups: dict[str, np.ndarray]
-    """The number of each sample's scan, and of its leg, detector and source within that scan."""
+    """The number of each sample's scan, and within that of its leg over a source, detector and source."""
     source: np.ndarray
 
 
@@ -89,7 +90,8 @@ def measure_leaks(samples: SourceSamples | None, sources: Sources) -> Leaks | No
         # A pass beside a source and a low gain look alike, so the effect that explains most is taken first.
         while causes:
             fits = [_fit(problem, problem.patterns[effect], problem.groups[grouping]) for effect, grouping in causes]
-            best = int(np.argmax([fit.explained for fit in fits]))
+            shares = [_DETECTOR_HANDICAP if grouping == "detector" else 1 for _, grouping in causes]
+            best = int(np.argmax(np.multiply([fit.explained for fit in fits], shares)))
             effect, grouping = causes.pop(best)
             found[effect][grouping] = fits[best].rms
             if (effect, grouping) == ("gain", "source"):
@@ -121,7 +123,12 @@ def _regression(samples: SourceSamples, sources: Sources) -> Regression:
     stride = (samples.position[:, 2] - samples.position[:, 0]) / np.where(samples.seconds > 0, samples.seconds, np.inf)
     scan = samples.scan.astype(np.int64)
     source = _numbered(ndimage.label(sources.mask)[0].take(samples.pixel[:, 1]))
-    within_scan = {"scan": 0, "leg": samples.leg, "detector": samples.detector, "source": source}
+    within_scan = {
+        "scan": 0 * scan,
+        "leg": samples.leg * (source.max() + 1) + source,
+        "detector": samples.detector,
+        "source": source,
+    }
     return Regression(
         residual,
         samples.control,

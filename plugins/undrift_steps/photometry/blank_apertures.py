@@ -59,7 +59,8 @@ def try_everywhere(sky: SkyMap, aperture: Aperture, scales: np.ndarray) -> Blank
     from scipy.signal import fftconvolve
 
     reach = np.minimum(np.ceil(aperture.reach / scales), sky.grid.shape[::-1])
-    circle, ring = aperture.shares(*(np.arange(-half, half + 1) for half in reach), scales)
+    x, y = (np.arange(-half, half + 1) for half in reach)
+    circle, ring = aperture.shares(x, y, scales)
     observed = np.isfinite(sky.image)
 
     def summed(image: np.ndarray, shares: np.ndarray) -> np.ndarray:
