@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from undrift import Check, SkyMap, Timelines, UndriftError, UsageError, give_verdict, note, step
+from undrift import Check, SkyMap, Timelines, UndriftError, UsageError, give_verdict, note, step, warn
 from undrift.sdk import name_of, warnings_of
 from undrift_steps.checks.along_legs import check_along_legs
 from undrift_steps.checks.cleaning import check_discarded, check_source_cleaning, gentler_cleaning
@@ -66,6 +66,11 @@ def check_map(
         return sky.replace(layers=sky.layers | {"white_error": white})
     beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), Motion(data).speeds
     model = noise_model(sky, data, white, senses, noise_maps or _NOISE_MAPS, np.random.default_rng(seed))
+    if "noise" not in sky.layers and sky.history and (maker := sky.history[-1])["step"] == "gls_map":
+        warn(
+            "This GLS map has no noise maps, so it gets the errors of a naive map, which may be far too large. "
+            f"Ask for them: --set {name_of(maker)}.noise_maps=2"
+        )
     null_maps = list(model.null_maps.values())
     sources = find_sources(model.image, white, [model.noise[0], *(null.data for null in null_maps[:1])], beam)
     halves = compare_halves(model.null_maps, white, sources.mask, limit)

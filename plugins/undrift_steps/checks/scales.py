@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
 from undrift_steps.checks.null_maps import NullMap
 
 _FEWEST_MODES = 30  # in the band of the largest scales
+_SMOOTHING = 15  # pixels, for the local variance of the model's noise
 _LEAST_FREEDOM = 0.3  # of the model's, for the data: a few strong stripes must not pass for a poor measurement
 _NOTICEABLE = 1.5  # sigma: a smaller change of the ratio from one band to the next is put down to chance
 
@@ -87,9 +88,12 @@ def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> 
     (data_power, data_modes), (model_power, model_modes) = bands.power(data), bands.power(model)
     if not (data_power.all() and model_power.all()):
         return None
-    squares = model[use] ** 2
-    filled = min(_effective_count(squares.sum(), squares @ squares), use.sum()) / len(bands.index)
-    model_freedom = np.maximum(model_modes * filled, 1)
+    # Modes count only as far as the noise fills the map, and there cannot be more than the pixels that dominate it.
+    squares = model**2
+    smooth = ndimage.uniform_filter(squares, _SMOOTHING)
+    filled = min(smooth.sum() ** 2 / np.vdot(smooth, smooth), use.sum()) / len(bands.index)
+    pixels = _effective_count(squares.sum(), np.vdot(squares, squares))
+    model_freedom = np.minimum(model_modes * filled, pixels).clip(min=1)
     data_freedom = np.clip(data_modes * filled, _LEAST_FREEDOM * model_freedom, model_freedom).clip(min=1)
     return Comparison(data_power / model_power, data_freedom, model_freedom, (data_power - model_power) / use.sum())
 

@@ -34,7 +34,7 @@ _POINTING_REMEDIES = {
     "lag": f"{_CALIBRATE} Or give the lag to the step `calibrate_pointing`.",
     "scan": f"{_CALIBRATE} If the target moves, map each scan alone, with the step `select`.",
     "leg": f"{_CALIBRATE} Otherwise the pointing wanders too fast to be fitted: measure fluxes in wider apertures.",
-    "detector": "Fast jitter does this, or wrong places in the focal plane: check the calibration files or the feed offsets.",
+    "detector": "Fast jitter does this, or a wrong focal plane: check the calibration files or the feed offsets.",
 }
 
 
