@@ -1,35 +1,42 @@
 # undrift run single_dish RA_SCAN_FOLDER DEC_SCAN_FOLDER -o out
 # A folder is a scan, and a file is a leg. `undrift steps NAME` lists a step's parameters.
-description: Cross-scans of a radio dish, from tables (DISCOS FITS by default)
+description: Scans of a radio dish, crossed or not, from tables
 steps:
   - step: read_table          # finds columns by their usual names; another channel: --set read_table.signal=Ch1
 
   - step: flag                # by hand, such as a bad leg: --set flag.scans=0 --set flag.legs=7
 
   - step: project
-    pixel_size: 1 arcmin      # about a third of the beam
+    pixel_size: auto          # about a third of the beam if the tables name it, or else the spacing of the legs
 
   - step: remove_offsets
     per: leg
 
-  - step: sls_iterative       # a line for each leg
-    order: 1
-    per: leg
+  - step: self_calibrate      # pointing and gains, where the sky shows them to be wrong
 
-  # Legs with interference lose their weight in two rounds, so that they cannot outvote the clean ones.
-  - step: weigh
-    per: leg
+  # Two rough fits only serve to weigh the legs, so that those with interference cannot outvote the clean ones.
   - step: sls_iterative
-    as: weighted
     order: 1
     per: leg
+    tolerance: 1e-3
   - step: weigh
-    as: reweigh
     per: leg
   - step: sls_iterative
     as: cubic
     order: 3
     per: leg
+    tolerance: 1e-3
+  - step: weigh
+    as: reweigh
+    per: leg
+
+  # This puts them back. It finds the sources, and learns how much drift each leg has and what the detectors share.
+  - step: sls_iterative
+    as: weighted
+    order: auto
+    per: leg
+    sky: empty
+    tolerance: 1e-3
 
   - step: deglitch
   - step: weigh
@@ -37,8 +44,10 @@ steps:
     per: leg
   - step: sls_iterative
     as: final
-    order: 3
+    order: auto
     per: leg
+    sky: empty                # away from the emission that it finds; to assume nothing, --set final.sky=free
+    tolerance: 1e-5
 
   - step: mask_sources        # so that bright emission leaves no crosses in the GLS map
   - step: estimate_noise

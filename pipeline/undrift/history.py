@@ -16,6 +16,7 @@ from undrift.errors import UndriftWarning
 from undrift.verdict import Check
 
 _entry: ContextVar[dict[str, Any] | None] = ContextVar("history_entry", default=None)
+_name: ContextVar[str | None] = ContextVar("step_name", default=None)
 _in_recipe: ContextVar[bool] = ContextVar("in_recipe", default=False)
 
 
@@ -74,6 +75,27 @@ def in_recipe() -> Iterator[None]:
         yield
     finally:
         _in_recipe.reset(token)
+
+
+@contextmanager
+def named(name: str) -> Iterator[None]:
+    """Inside the `with`, this is the recipe's name for the running step."""
+    token = _name.set(name)
+    try:
+        yield
+    finally:
+        _name.reset(token)
+
+
+def step_name() -> str:
+    """From a step: the name by which `--set` reaches it, for a remedy that can be pasted.
+
+    Returns
+    -------
+    str
+        Its name in the recipe; outside a recipe, the step's own.
+    """
+    return _name.get() or (_entry.get() or {}).get("step", "")
 
 
 def give_verdict(summary: str, checks: Sequence[Check] = ()) -> None:

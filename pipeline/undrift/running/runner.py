@@ -12,7 +12,7 @@ from typing import Any
 
 from undrift.callers import called_from
 from undrift.errors import UndriftError, UndriftWarning, UsageError, size_text, suggest
-from undrift.history import in_recipe
+from undrift.history import in_recipe, named
 from undrift.parallel.machine import default_memory
 from undrift.parallel.workspace import Sizes, Workspace, resources, workspace
 from undrift.parameters import FileRole
@@ -303,7 +303,8 @@ class Run(Mapping[str, Any]):
         if task.paths(writes=True) and not any(isinstance(source, Timelines) for source in sources):
             result, entry = space.comm.on_root(apply_alone)  # a file is written once, not by every rank
         else:
-            result, entry = step.apply(sources, parameters)
+            with named(task.name):
+                result, entry = step.apply(sources, parameters)
         may_be_none = step.may_give_none or not step.returns
         if not (may_be_none if result is None else isinstance(result, step.returns or Product)):
             wanted = kinds_text(step.returns) or "a product or None"

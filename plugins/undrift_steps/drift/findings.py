@@ -1,29 +1,37 @@
-"""Tell the user what a fit found, and what the scan could not determine."""
+"""Tell the user what a fit found, what it assumed, and what the scan could not determine."""
 
 from typing import Any
 
 import numpy as np
 
 from undrift import Block, Timelines, note, warn
+from undrift.sdk import counted, step_name, unit_text
+from undrift_steps.drift.empty_sky import FIXED, EmptySky
 from undrift_steps.drift.system import TimelineSystem
-from undrift_steps.numerics.sls import Solution
+from undrift_steps.numerics.sls import Solution, uncertainty
 from undrift_steps.toolkit import Drift
 
 _PICTURES = 6
-_EXAMPLE_SAMPLES = 2000
+_EXAMPLE_SCANS, _EXAMPLE_ROWS, _EXAMPLE_SAMPLES = 4, 8, 2000
+_STRIPY = 0.1  # with one scan direction, an eigenvalue below this triples the noise in its mode
+_LITTLE_EMPTY = 0.25  # of the map: with less empty sky than this, uncrossed legs have no sure baseline
 
 
-def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: Timelines, coefficients: Any) -> Drift:
-    """The product of an SLS fit. Its status and warnings go into the step's history."""
-    model, modes = system.model, solution.modes
+def describe(
+    system: TimelineSystem, solution: Solution, method: str, cleaned: Timelines, coefficients: np.ndarray
+) -> Drift:
+    """The product of a plain SLS fit."""
+    model, modes, sums = system.model, solution.modes, system.projection
     patches = max(modes.constants.count - 1, 0)
-    worst = np.vstack([modes.constants.contrasts(_PICTURES if not len(modes.values) else 2), modes.vectors])[:_PICTURES]
-    observed = np.where(system.projection.weight > 0, 1, np.nan)
-    pictures = [
-        (image * observed / (image[abs(image).argmax()] or 1)).astype(np.float32).reshape(system.grid.shape)
-        for image in system.maps_of(worst)
-    ]
-    drift = Drift(
+    contrasts = modes.constants.contrasts(2 if len(modes.values) else _PICTURES)
+    observed = np.where(sums.weight > 0, 1, np.nan)
+
+    def picture(image: np.ndarray) -> np.ndarray:
+        return (image * observed).astype(np.float32).reshape(system.grid.shape)
+
+    worst = system.maps_of(np.vstack([contrasts, modes.vectors])[:_PICTURES])
+    pictures = [picture(image / (image[abs(image).argmax()] or 1)) for image in worst]
+    return Drift(
         method,
         [term.model_dump() for term in model.given],
         coefficients,
@@ -36,65 +44,120 @@ def describe(system: TimelineSystem, solution: Solution, method: str, cleaned: T
         more_weak_modes=modes.crowded,
         weak_eigenvalues=np.append(np.zeros(patches), np.maximum(modes.values, 0)),
         weak_maps=np.array(pictures) if pictures else None,
-        map_before=(system.projection.binned / (system.projection.weight * observed))
-        .astype(np.float32)
-        .reshape(system.grid.shape),
+        map_before=picture(sums.binned / (sums.weight * observed)),
         examples=examples(system.operators.data, cleaned),
+        breaks=model.recorded_breaks(),
     )
+
+
+def _amount(value: float, data: Timelines) -> str:
+    digits = np.format_float_positional(value, 2, fractional=False, trim="-") if 1e-3 < value < 1e6 else f"{value:.1e}"
+    return f"{digits} {unit_text(data.unit) or 'data units'}"
+
+
+def tell_status(data: Timelines, drift: Drift, error: float) -> None:
+    """Put the fit's status in the step's history. `error` is the rms by which it may have left the map unfinished."""
     note(converged=drift.converged)
-    if method == "iterative":
+    if drift.method != "direct":
         note(iterations=drift.iterations)
-    note(coefficients=model.size, weak_modes=drift.weak_modes)
+    note(coefficients=drift.coefficients.size)
     if not drift.converged:
-        reached = f" The relative residual is {drift.residuals[-1]:.2g}." if drift.iterations else ""
         warn(
-            f"The drift fit is not converged after {drift.iterations} iterations, so stripes may be left in the map."
-            f"{reached} Raise max_iterations."
+            f"The drift fit is not converged after {counted(drift.iterations, 'iteration')}, so stripes of about "
+            f"{_amount(error, data)} rms may be left in the map. "
+            f"Try --set {step_name()}.max_iterations={max(5 * drift.iterations, 2000)}."
         )
+
+
+def tell_weak_modes(system: TimelineSystem, solution: Solution, iterative: bool) -> None:
+    """Warn of the drifts that a plain fit could not tell from sky. Only an `iterative` step can assume a sky."""
+    data, modes = system.operators.data, solution.modes
+    patches = max(modes.constants.count - 1, 0)
+    note(weak_modes=patches + len(modes.values))
+    to_rms = float(system.projection.weight.sum()) ** -0.5  # from a drift's whitened norm
+    name = step_name()
+    if iterative:
+        assume = f"--set {name}.sky=empty --set {name}.order=auto"
+    else:
+        assume = "the step sls_iterative with sky: empty and order: auto"
+    remedy = f"If the sky is empty away from the sources, try {assume}."
+    offsets = solution.x[system.kinds == 0]
     if patches:
+        # Each patch keeps the mean offset of its own timelines.
+        level = to_rms * np.linalg.norm(offsets) * np.sqrt(modes.constants.count / max(len(offsets), 1))
         warn(
             f"The scan falls into {patches + 1} separate patches that share no pixel, so their levels relative to one "
-            "another are unknown (weak modes); each keeps the mean of its data. To join them, add a scan that "
-            "overlaps or crosses them, or use larger pixels."
+            f"another are unknown (weak modes), by {_amount(max(level, to_rms * solution.noise), data)} or more; each "
+            f"keeps the mean of its data. To join them, add a scan that crosses them, or use larger pixels. {remedy}"
         )
     if len(modes.values) or (patches and system.motion.one_direction):
-        warn(_weak_warning(system, solution))
-    elif system.motion.one_direction and solution.weakest < 0.1:
+        size = to_rms * max(uncertainty(solution, system.kinds), np.linalg.norm(offsets) if patches else 0.0)
+        warn(f"{_weak_modes_text(system, solution)} The map may be off by {_amount(size, data)} rms. {remedy}")
+    elif system.motion.one_direction and solution.weakest < _STRIPY:
+        size = to_rms * solution.noise / np.sqrt(solution.weakest)
         warn(
-            "All legs run in a single scan direction, so structure across them is only weakly told from drift. No mode "
-            "was weak enough to need settling, but noise that the model lacks will show as stripes. Add a cross-scan."
+            "All legs run in a single scan direction, so structure across them is only weakly told from drift. White "
+            f"noise leaves {_amount(size, data)} rms in the weakest mode, and slow noise will show as stripes. "
+            f"Add a cross-scan. {remedy}"
         )
-    return drift
 
 
-def _weak_warning(system: TimelineSystem, solution: Solution) -> str:
-    modes, terms = solution.modes, system.model.terms
-    count = len(modes.values) or modes.constants.count - 1
+def _weak_modes_text(system: TimelineSystem, solution: Solution) -> str:
+    modes = solution.modes
+    found = counted(len(modes.values) or modes.constants.count - 1, "weak mode")
+    if modes.crowded:
+        found = f"More than {found}"
     if system.motion.one_direction:
-        cause = "All legs run in a single scan direction, so sky structure across them looks like drift."
-        remedy = "Add a cross-scan."
-    elif any(term.per == "leg" and (term.order or term.waveforms) for term in terms):
+        cause = (
+            "All legs run in a single scan direction, with no cross-scan, so structure across them looks like drift."
+        )
+    elif any(term.per == "leg" and (term.order or term.waveforms) for term in system.model.terms):
         cause = "With a line or more per leg, a smooth sky, such as a slope or a saddle, is also a drift."
-        remedy = "If those scales matter, fit order 0 per leg, or a drift per scan."
     else:
         cause = "The drift model is too flexible for how little the timelines cross."
-        remedy = "Use a lower order, wider knots, larger groups or larger pixels, or add a cross-scan."
-    action = (
-        "They were settled by the most plausible drift, not by the data."
-        if solution.settled
-        else "They were fitted all the same, which can put noise and false structure in the map."
-    )
-    found = f"{'More than ' * modes.crowded}{count} weak mode{'s' * (count != 1)}"
-    return f"{found} beside the constant: drifts that this scan cannot tell from sky. {cause} {action} {remedy}"
+    if solution.settled:
+        action = "They were settled by the most plausible drift, not by the data."
+    else:
+        action = "They were fitted all the same, which can put noise and false structure in the map."
+    return f"{found} beside the constant: drifts that this scan cannot tell from sky. {cause} {action}"
+
+
+def tell_empty_sky(data: Timelines, assumed: EmptySky, noise_maps: np.ndarray, crossed: bool) -> None:
+    """Say what was assumed of the sky, and warn if the legs had too little to go by."""
+    observed = np.isfinite(noise_maps[0])
+    empty = float(np.mean(~assumed.emission[observed]))
+    note(empty_sky=f"{empty:.0%}")
+    faintest, name = _amount(assumed.faintest, data), step_name()
+    if not empty:
+        note("Emission fills the map, so nothing was assumed of the sky. A slope or a saddle across it is unknown.")
+    elif assumed.firmness == FIXED:
+        note(
+            f"The sky was assumed to be zero in the {empty:.0%} of the map where no emission was found. There, wide "
+            f"emission fainter than about {faintest} was removed with the drift. If you know of some, protect it with "
+            f"--set {name}.sources=[[RA,DEC,RADIUS]]."
+        )
+    else:
+        note(
+            f"The sky was assumed to be zero on average in the {empty:.0%} of the map where no emission was found. The "
+            "data show that it is not flat there, so this sets only the zero level and the widest scales."
+        )
+    if empty < _LITTLE_EMPTY and not crossed:
+        size = float(np.sqrt(np.mean(noise_maps[:, observed] ** 2)))
+        warn(
+            f"Emission fills {1 - empty:.0%} of the map and the legs hardly cross, so they have no sure baseline. The "
+            f"map may have stripes of {_amount(size, data)} rms, and lack wide emission. Add a cross-scan, or scan "
+            "further beyond the source."
+        )
 
 
 def examples(before: Timelines, after: Timelines) -> list[dict[str, Any]]:
     """The first live timeline from the middle on, of each of the first scans, with the drift that it lost."""
 
     def pick(block: Block) -> list[dict[str, Any]]:
+        if block.index >= _EXAMPLE_SCANS:
+            return []
         middle, every = block.scan.shape[0] // 2, block.shape[1] // _EXAMPLE_SAMPLES + 1
-        rows = range(max(middle, block.rows.start), min(middle + 8, block.rows.stop)) if block.index < 4 else ()
-        for row in rows:
+        for row in range(max(middle, block.rows.start), min(middle + _EXAMPLE_ROWS, block.rows.stop)):
             line = Block(block.scan, block.index, slice(row, row + 1))
             if line.good.any():
                 signal = np.where(line.good, line.signal, np.nan)[0, ::every]
@@ -103,4 +166,5 @@ def examples(before: Timelines, after: Timelines) -> list[dict[str, Any]]:
                 return [{"scan": block.index, "detector": row, "time": time, "signal": signal, "drift": drift}]
         return []
 
-    return [example for parts in before.collect(pick) for example in sum(parts, [])[:1]]  # noqa: RUF017
+    of_scans = [[example for part in parts for example in part] for parts in before.collect(pick)]
+    return [found[0] for found in of_scans if found]

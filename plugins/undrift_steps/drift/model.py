@@ -49,6 +49,10 @@ class Model:
         ]
         self._blocks: dict[tuple[int, int, int], Design] = {}
 
+    def recorded_breaks(self) -> list[np.ndarray | None]:
+        """The breaks as a `Drift` keeps them: an empty list if no scan has any."""
+        return self.breaks if any(cuts is not None for cuts in self.breaks) else []
+
     def tracks_of(self, block: Block) -> slice:
         """The block's part of its scan's tracks."""
         return slice(*np.searchsorted(self.tracks[block.index][:, 0], [block.rows.start, block.rows.stop]))

@@ -52,23 +52,27 @@ class BinnedWaveforms:
         tile_bytes = 8 * TILE * self._columns.shape[1] * space.threads
         fixed = maps_bytes + 4 * slots * space.threads + 56 * model.size**2 + _WORKING_BYTES
         # The pool is sized for the worst case that fits. Only the part that gets used takes up memory.
-        room = min(slots, samples, int(space.spare_memory() * 0.9 - fixed) // tile_bytes, 2**32 // TILE - 2)
-        self._pool_shape = (max(room, len(self._columns), self._tile_count // 16) + 1, TILE, self._columns.shape[1])
+        affordable = int(space.spare_memory() * 0.9 - fixed) // tile_bytes
+        most = min(slots, samples, affordable, 2**32 // TILE - 2)
+        least = max(len(self._columns), self._tile_count // 16)
+        self._pool_shape = (max(most, least) + 1, TILE, self._columns.shape[1])
         space.require(fixed + self._pool_shape[0] * tile_bytes, "The direct solver", REMEDY)
 
-    def add(self, hand: int, block: Block, design: Design, samples: Samples) -> None:
-        """`hand` tells the threads' shares of the blocks apart."""
+    def add(self, thread: int, block: Block, design: Design, samples: Samples) -> None:
+        """`thread` tells the threads' shares of the blocks apart."""
         if self._overflowed:
             return
-        if (own := self._tiles.get(hand)) is None:
+        if (held := self._tiles.get(thread)) is None:
             slots = np.zeros((len(self._columns), len(self._strip)), np.uint32)
-            room = aligned_zeros(self._pool_shape), slots, np.zeros(1, np.int64)
-            own = self._tiles[hand] = _Tiles((block.index, block.rows.start), *room)
+            held = _Tiles(
+                (block.index, block.rows.start), aligned_zeros(self._pool_shape), slots, np.zeros(1, np.int64)
+            )
+            self._tiles[thread] = held
         of_piece, of_track = self._cells[block.index]
         cells = frozen(of_piece + of_track[self._model.tracks_of(block)])
         layout = cells, np.argsort(cells[0], kind="stable"), self._across[block.index]
         if not scatter_waveforms(
-            own.pool, own.slots, own.used, *layout, design, samples, self.pixels, self._strip.start
+            held.pool, held.slots, held.used, *layout, design, samples, self.pixels, self._strip.start
         ):
             self._overflowed = True
 
@@ -99,19 +103,19 @@ class BinnedWaveforms:
     def _multiply(self, root: np.ndarray, image: np.ndarray) -> np.ndarray:
         """The products for one strip. B is unpacked some pixels at a time, with only the cells that they have."""
         space, (count, width), tiles = workspace(), self._columns.shape, len(self._strip)
-        hands = sorted(self._tiles.values(), key=lambda own: own.first_block)  # so that sums repeat exactly
+        pools = sorted(self._tiles.values(), key=lambda held: held.first_block)  # so that sums repeat exactly
         stride = max(16, (8_000 if space.comm.size == 1 else 100_000) // self.size)
 
         def multiply(starts: Iterator[int]) -> np.ndarray:
             sums = np.zeros((self.size + 2, self.size + 1))  # the last row is for B' image
             for first in starts:
                 last, present = min(first + stride, tiles), np.zeros(count, np.uint8)
-                for own in hands:
-                    present |= own.slots[:, first:last].any(axis=1)
+                for held in pools:
+                    present |= held.slots[:, first:last].any(axis=1)
                 cells = np.flatnonzero(space.comm.allreduce(present, "max"))
                 rows, pixels = np.zeros(((last - first) * TILE, len(cells), width)), slice(first * TILE, last * TILE)
-                for own in hands:
-                    unpack_tiles(rows, first, own.pool, own.slots, cells)
+                for held in pools:
+                    unpack_tiles(rows, first, held.pool, held.slots, cells)
                 rows, columns = _by_column(rows.reshape(len(rows), -1), self._columns[cells].ravel(), self.size)
                 sums[-1, columns] += image[pixels] @ space.comm.allreduce(rows)
                 rows *= root[pixels, None]

@@ -1,20 +1,25 @@
 """The steps that fit drifts: by Subspace Least Squares, and with no regard for the sky."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
-from undrift import OneOrMore, Timelines, note, step, workspace
-from undrift.sdk import supersede
-from undrift_steps.drift.findings import describe, examples
+from undrift import OneOrMore, Timelines, UsageError, note, step, workspace
+from undrift.sdk import Sizes, supersede
+from undrift_steps.drift.evidence import EVIDENCE_MAPS, fit_by_evidence, highest_order
+from undrift_steps.drift.findings import describe, examples, tell_status, tell_weak_modes
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.operators import Operators
+from undrift_steps.drift.posterior import Goal
 from undrift_steps.drift.projection import project_data
+from undrift_steps.drift.refit import was_fitted
 from undrift_steps.drift.system import SLS_MAPS, TimelineSystem, normal_equations
 from undrift_steps.drift.terms import Basis, GroupBy, KnotSpacing, Order, Per, Term, Waveforms
-from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution
-from undrift_steps.toolkit import Drift
+from undrift_steps.numerics.sls import DirectSolver, IterativeSolver, Solution, map_accuracy
+from undrift_steps.toolkit import Circle, Drift
 
 Also = Annotated[
     list[Term] | None,
@@ -59,11 +64,19 @@ def sls_direct(
     return _subtract(system, DirectSolver(system).solve(sums, settle, prior), "direct")
 
 
-@step(memory=SLS_MAPS)
+def _iterative_memory(sizes: Sizes, parameters: Mapping[str, Any]) -> float:
+    by_evidence = parameters.get("order") == "auto" or parameters.get("sky") == "empty"
+    return (EVIDENCE_MAPS if by_evidence else SLS_MAPS)(sizes, parameters)
+
+
+@step(memory=_iterative_memory)
 def sls_iterative(
     data: Timelines,
     *,
-    order: Order = 3,
+    order: Annotated[
+        Order | Literal["auto"],
+        Field(description="The degree of the polynomials or splines, or the number of cosines; 'auto' to choose it."),
+    ] = 3,
     group_by: GroupBy = "detector",
     per: Per = "scan",
     basis: Basis = "polynomial",
@@ -74,24 +87,64 @@ def sls_iterative(
     prior: Prior = None,
     tolerance: Annotated[float, Field(gt=0, lt=1, description="On the residual's norm, relative.")] = 1e-6,
     max_iterations: Annotated[int, Field(ge=1, description="Stop here, with a warning.")] = 2000,
+    max_order: Annotated[
+        Order | None, Field(description="With order 'auto': the highest to try. Default: 23, or less for short legs.")
+    ] = None,
+    sky: Annotated[
+        Literal["free", "empty"],
+        Field(description="Assume nothing of the sky, or that it is zero wherever the data show no emission."),
+    ] = "free",
+    sources: Annotated[
+        list[Circle] | None,
+        Field(description="With sky 'empty': circles in which it is not assumed so. ICRS degrees, and arcsec."),
+    ] = None,
 ) -> Timelines:
     """Remove a drift from each timeline, or from any grouping, by SLS with conjugate gradients.
 
-    The estimate is that of sls_direct. It counts as converged once the residual is below the tolerance and the map
-    is within 0.1% of its noise of the exact one; a tolerance above the default loosens that too, up to 10%.
+    By default the estimate is that of sls_direct. It counts as converged once the residual is below the tolerance and
+    the map is within 0.1% of its noise of the exact one; a tolerance above the default loosens that too, up to 10%.
+    A repeat of an earlier fit stops as soon as the map is that near.
+
+    With `order: auto` or `sky: empty`, the size of the drift is learnt from the data, for each waveform, scan, detector
+    and leg, and what is too small to measure is left alone. A drift that detectors share, such as the atmosphere's, is
+    fitted from all of them. Earlier fits of the same kind are put back first, and this one takes their place.
+
+    `sky: empty` is for legs that hardly cross, and for a drift per leg. The step finds the emission itself, and needs
+    no mask. Where crossing legs show that the rest of the sky is not flat, they override the assumption.
     """
-    term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
     supersede("drift")
+    choose_order = order == "auto"
+    if choose_order and knot_spacing:
+        raise UsageError("The order of splines cannot be 'auto'. Give a degree, or use polynomials or cosines.")
+    if isinstance(order, str):
+        order = highest_order(data, per) if max_order is None else max_order
+    term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
+    terms, settle = [term, *(also or ())], weak_modes == "settle"
     with workspace().progress("iterating", None) as advance:
-        system, sums = normal_equations(data, Model(data, [term, *(also or ())]))
-        solver = IterativeSolver(system, tolerance, max_iterations, partial(advance, 1))
-        return _subtract(system, solver.solve(sums, weak_modes == "settle", prior), "iterative")
+        tick = partial(advance, 1)
+        if choose_order or sky == "empty":
+            return fit_by_evidence(
+                data,
+                terms,
+                Goal(map_accuracy(tolerance), max_iterations, tick),
+                empty_sky=sky == "empty",
+                choose_order=choose_order,
+                learn_prior=settle,
+                given=None if isinstance(prior, str) else prior,
+                sources=sources or (),
+            )
+        system, sums = normal_equations(data, Model(data, terms))
+        solver = IterativeSolver(system, tolerance, max_iterations, tick, repeat=was_fitted(data, terms))
+        return _subtract(system, solver.solve(sums, settle, prior), "iterative", can_assume_sky=True)
 
 
-def _subtract(system: TimelineSystem, solution: Solution, method: str) -> Timelines:
+def _subtract(system: TimelineSystem, solution: Solution, method: str, can_assume_sky: bool = False) -> Timelines:
     coefficients = system.whitening.coefficients(solution.x[None])[0]
     cleaned = system.operators.subtract(coefficients, system.whitening.factor)
-    return cleaned.replace(drifts=(*cleaned.drifts, describe(system, solution, method, cleaned, coefficients)))
+    drift = describe(system, solution, method, cleaned, coefficients)
+    tell_status(cleaned, drift, solution.error / np.sqrt(system.projection.weight.sum()))
+    tell_weak_modes(system, solution, can_assume_sky)
+    return cleaned.replace(drifts=(*cleaned.drifts, drift))
 
 
 @step

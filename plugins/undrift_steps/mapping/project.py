@@ -19,6 +19,7 @@ from undrift import (
     workspace,
 )
 from undrift.sdk import BAD, counted, size_text
+from undrift_steps.mapping.pixel_size import suitable_pixel_size
 from undrift_steps.numerics.gnomonic import NO_CONE, STRAY, to_pixels, unit_vectors, widen_extent
 from undrift_steps.toolkit import (
     Placer,
@@ -47,7 +48,11 @@ def project(
     data: Timelines,
     *,
     pixel_size: Annotated[
-        Angle | None, Field(gt=0, description="A bare number is arcsec. Default: the band's archive pixel.")
+        Annotated[Angle, Field(gt=0)] | Literal["auto"] | None,
+        Field(
+            description="A bare number is arcsec; 'auto' is a round size that suits the beam, or else the legs. "
+            "Default: the band's archive pixel."
+        ),
     ] = None,
     frame: Annotated[Literal["icrs", "galactic"], Field(description="The grid's coordinates.")] = "icrs",
     like: Annotated[
@@ -59,6 +64,9 @@ def project(
     Positions far from all the rest of their scan, up to 15% of it, are flagged and reported. Timelines that have
     their pixels already keep them, unless a parameter asks for another grid.
     """
+    if isinstance(pixel_size, str):
+        has_grid = like is not None or (frame == "icrs" and all(scan.pixel is not None for scan in data.scans))
+        pixel_size = None if has_grid else suitable_pixel_size(data)
     if like is not None and (pixel_size is not None or frame != "icrs"):
         warn("'like' sets the whole grid, so pixel_size and frame were not used.")
     if (like, pixel_size, frame) == (None, None, "icrs") and all(scan.pixel is not None for scan in data.scans):

@@ -44,9 +44,9 @@ def conjugate_gradients(
     done: Callable[[Iterate], bool],
     precondition: Operator | None = None,
     extra: Any = None,
-    hunch: Any = None,
+    first_direction: Any = None,
 ) -> Solve:
-    """Improve `state` until `done(state)`, after a first step along `hunch` if there is one.
+    """Improve `state` until `done(state)`, after a first step along `first_direction` if there is one.
 
     `extra(direction, product)` may turn the product into another matrix's.
     """
@@ -59,8 +59,8 @@ def conjugate_gradients(
         state.x, state.residual = state.x + size / curvature * direction, state.residual - size / curvature * product
         return size / curvature
 
-    if hunch is not None and not done(state):
-        yield from step_along(hunch, dot(hunch, state.residual))
+    if first_direction is not None and not done(state):
+        yield from step_along(first_direction, dot(first_direction, state.residual))
     direction, previous = None, 0.0
     while not done(state):
         guess = state.residual if precondition is None else precondition(state.residual)

@@ -1,6 +1,6 @@
 """Products of the drift matrix X with the pointing P and the data, on a block laid out as `drift_layout` says.
 
-Maps come in pairs, (pixels + 1, 2): a second one is nearly free, and the search for weak modes rides in it.
+Maps come in pairs, (pixels + 1, 2): a second one is nearly free, and the search for weak modes uses it.
 """
 
 from typing import Any
@@ -208,7 +208,7 @@ def add_band(band: np.ndarray, grams: np.ndarray, design: Design) -> None:
 
 @lean_kernel
 def subtract(out: np.ndarray, signal: np.ndarray, coefficients: np.ndarray, design: Design, drift: np.ndarray) -> None:
-    """out = d - X a. `drift` is room for a piece."""
+    """out = d - X a. `drift` is a buffer for a piece."""
     waves = design.waves
     for track in range(len(design.tracks)):
         for piece in range(len(design.offset)):

@@ -40,7 +40,7 @@ def padded(waves: np.ndarray) -> np.ndarray:
 class Samples(NamedTuple):
     """P and W on a block. A sample with any flag is out of the fit. Flags and weights are in `compact` form.
 
-    `index`, `weight` and `values` are room for one piece of one track.
+    `index`, `weight` and `values` are buffers for one piece of one track.
     """
 
     pixel: np.ndarray
@@ -52,8 +52,8 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray) -> "Samples":
-        room = (np.zeros(LONGEST_PIECE + PADDING, kind) for kind in (np.uint32, float, float))
-        return cls(frozen(pixel), compact(flags), compact(weights), *room)
+        buffers = (np.zeros(LONGEST_PIECE + PADDING, kind) for kind in (np.uint32, float, float))
+        return cls(frozen(pixel), compact(flags), compact(weights), *buffers)
 
 
 @lean_kernel

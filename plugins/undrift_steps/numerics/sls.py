@@ -15,7 +15,11 @@ from undrift_steps.numerics.weak_modes import NULL, Constants, Modes, Probe, fin
 
 Prior = Literal["auto"] | Sequence[float] | None
 _ROUNDING = 1e-15
-_DAMPED_ROUNDS = 4
+_DAMPED_ROUNDS = 3  # after the first
+_SETTLING_ROUNDS = 20  # at most, of solving for the other modes and settling the weak ones by turns
+_LEAST_PRIOR = 0.01  # of the noise variance: an automatic prior is no tighter
+_BEST_ACCURACY, _WORST_ACCURACY = 7e-4, 0.1  # of the map's noise; the first is safely below the 0.1% that is promised
+_ACCURACY_PER_TOLERANCE = _BEST_ACCURACY / 1e-6  # so the default tolerance asks for the best accuracy
 _LAST_STEP = 4 / 3  # times the residual: it leaves a third, at most, of the error in eigenvalues from 0.5 to 1
 _SWAMPED = 1.5  # X'Wd is larger than X'WZd by more than this where the sky outweighs the drifts
 
@@ -62,6 +66,27 @@ class Solution:
     noise: float = 0.0
     weakest: float = 1.0
     """The smallest eigenvalue that was seen outside the modes."""
+    error: float = 0.0
+    """How far an iterative solve may be from the exact `x`."""
+
+
+def map_accuracy(tolerance: float) -> float:
+    """How near the exact map a solve to this tolerance must come, as a fraction of the map's noise."""
+    return float(np.clip(_ACCURACY_PER_TOLERANCE * tolerance, _BEST_ACCURACY, _WORST_ACCURACY))
+
+
+def uncertainty(solution: Solution, kinds: np.ndarray) -> float:
+    """The norm of the error that the weak modes are likely to leave in `x`."""
+    vectors, x = solution.modes.vectors, solution.x
+    if not len(vectors):
+        return 0.0
+    if not solution.settled:
+        by_noise = solution.noise**2 * np.sum(1 / solution.modes.values[solution.modes.values > NULL])
+        return float(np.sqrt(max(by_noise, np.sum(abs(vectors @ x) ** 2))))
+    # The true drift has as much along each mode as a random one would, whose kinds scatter as these do.
+    kind = np.unique(kinds, return_inverse=True)[1]
+    scatter = (np.bincount(kind, abs(x) ** 2) / np.bincount(kind))[kind] + solution.noise**2 + np.finfo(float).tiny
+    return float(np.sqrt(np.trace(linalg.pinvh((vectors * (scatter.min() / scatter)) @ vectors.T)) * scatter.min()))
 
 
 class Solver:
@@ -83,11 +108,14 @@ class Solver:
         self._solve_with(state, 0.0, data, result)
         # Too many modes to settle one by one are damped instead. Each further round undoes more of what the damping
         # does to the other modes, and a prior draws the damped ones to the plausible drift.
-        damped = settle and self.modes.crowded
-        for _ in range(_DAMPED_ROUNDS - 1 if damped else prior is not None):
+        rounds = 0 if prior is None else 1
+        if settle and self.modes.crowded:
+            rounds = _DAMPED_ROUNDS
+        for _ in range(rounds):
             penalty = self._penalty(state.x, self._variance(state, data), prior or "auto")
             self._solve_with(state, penalty, data, result)
-        result.x, result.modes, result.noise = state.x, self.modes, float(np.sqrt(self._variance(state, data)))
+        result.x, result.modes = state.x, self.modes
+        result.noise = float(np.sqrt(self._variance(state, data)))
         if prior is None and not self.modes.crowded:
             # No eigenvalue is above 1, so this step cannot do harm, and needs no pass over the data to size it.
             result.x = state.x + _LAST_STEP * self.modes.remove(state.residual)
@@ -95,7 +123,7 @@ class Solver:
 
     def _solve_with(self, state: Iterate, penalty: np.ndarray | float, data: Data, result: Solution) -> None:
         """Update `state`, whose residual is always b - A x, without the penalty."""
-        for _ in range(20):
+        for _ in range(_SETTLING_ROUNDS):
             before = len(result.residuals)
             self._improve(state, penalty, data, result)
             modes = self.modes
@@ -110,7 +138,8 @@ class Solver:
                 small = modes.vectors.conj() @ (modes.products + penalty * modes.vectors).T
                 pull = modes.vectors.conj() @ (state.residual - penalty * state.x)
                 amplitudes = linalg.pinvh(small, atol=NULL, rtol=0) @ pull
-            state.x, state.residual = state.x + amplitudes @ modes.vectors, state.residual - amplitudes @ modes.products
+            state.x = state.x + amplitudes @ modes.vectors
+            state.residual = state.residual - amplitudes @ modes.products
             if len(result.residuals) == before and np.linalg.norm(amplitudes) <= 1e-9 * np.linalg.norm(state.x):
                 return
 
@@ -122,13 +151,16 @@ class Solver:
     def _penalty(self, x: np.ndarray, variance: float, prior: Prior) -> np.ndarray:
         """The noise variance over each coordinate's prior variance."""
         kinds, pivots, penalty = self.system.kinds, self.system.pivots, np.zeros(len(x))
-        for kind in np.unique(kinds[kinds >= 0]) if variance else ():
-            own = kinds == kind
+        if not variance:
+            return penalty
+        for kind in np.unique(kinds[kinds >= 0]):
+            alike = kinds == kind
             if prior is None or isinstance(prior, str):
-                squared = max(np.mean(abs(x[own]) ** 2) - variance, 0.01 * variance) / np.mean(pivots[own] ** 2)
+                excess = max(np.mean(abs(x[alike]) ** 2) - variance, _LEAST_PRIOR * variance)
+                squared = excess / np.mean(pivots[alike] ** 2)
             else:
                 squared = prior[min(kind, len(prior) - 1)] ** 2
-            penalty[own] = variance / (squared * pivots[own] ** 2)
+            penalty[alike] = variance / (squared * pivots[alike] ** 2)
         return penalty
 
 
@@ -169,12 +201,21 @@ class DirectSolver(Solver):
 
 
 class IterativeSolver(Solver):
-    """Conjugate gradients. The search for weak modes rides along with the first iterations, in the same passes."""
+    """Conjugate gradients. The search for weak modes shares the passes of the first iterations.
+
+    A `repeat` of an earlier fit starts from a small residual, and need not shrink that by the whole tolerance.
+    """
 
     def __init__(
-        self, system: System, tolerance: float, max_iterations: int, tick: Callable[[], object] = lambda: None
+        self,
+        system: System,
+        tolerance: float,
+        max_iterations: int,
+        tick: Callable[[], object] = lambda: None,
+        repeat: bool = False,
     ) -> None:
         super().__init__(system)
+        self._repeat = repeat
         self.tolerance, self.limit, self._tick = tolerance, max_iterations, tick
         self.modes = Modes.only(system.constants(by_patch=False))
         self._random = np.random.default_rng(0)
@@ -222,19 +263,30 @@ class IterativeSolver(Solver):
         def weakest() -> float:
             return min(inner.smallest_eigenvalue(), probe.state.smallest_eigenvalue() if probe else 1.0)
 
+        def accurate() -> bool:
+            """Whether the residual is within the tolerance, and the map near enough to the exact one."""
+            small = inner.norm <= self.tolerance * scale
+            if not small and not self._repeat:
+                return False
+            update()
+            # The map's error is at most that of x, and its noise is sigma sqrt(pixels), in the same norm.
+            noise = np.sqrt(self._variance(state, data) * self.system.pixels)
+            if not small and inner.norm > _ACCURACY_PER_TOLERANCE * self.tolerance * noise:
+                return False
+            least = weakest() if inner.alphas else self.system.threshold
+            takes_last_step = not crowded and not np.any(penalty)
+            left = max(1 - _LAST_STEP * least, _LAST_STEP - 1) if takes_last_step else 1.0
+            return left * inner.norm <= map_accuracy(self.tolerance) * noise * least
+
         def done(_: Iterate) -> bool:
-            result.residuals += [inner.norm / scale] if inner.residual is not first else []
-            result.converged = inner.norm <= 10 * _ROUNDING * np.sqrt(data.total)
+            if inner.residual is not first:
+                result.residuals.append(inner.norm / scale)
             # While the probe runs, a smaller eigenvalue may yet show, and an iteration costs no pass of its own.
-            if not result.converged and inner.norm <= self.tolerance * scale and (not probe or probe.vanished):
-                # The map's error is at most that of x, and its noise is sigma sqrt(pixels), in the same norm.
-                update()
-                noise = np.sqrt(self._variance(state, data) * self.system.pixels)
-                allowed = np.clip(700 * self.tolerance, 7e-4, 0.1) * noise
-                least = weakest() if inner.alphas else self.system.threshold
-                left = 1.0 if crowded or np.any(penalty) else max(1 - _LAST_STEP * least, _LAST_STEP - 1)
-                result.converged = left * inner.norm <= allowed * least
-            return result.converged or len(result.residuals) >= self.limit or bool(probe and probe.weak)
+            probing = probe is not None and not probe.vanished
+            only_rounding = inner.norm <= 10 * _ROUNDING * np.sqrt(data.total)
+            result.converged = only_rounding or (not probing and accurate())
+            found_weak = probe is not None and probe.weak
+            return result.converged or found_weak or len(result.residuals) >= self.limit
 
         # Where drifts swamp the sky, the baseline is several iterations nearer the answer than zero is.
         guess = modes.remove(data.baseline) if probe and data.baseline is not None else None
@@ -248,4 +300,5 @@ class IterativeSolver(Solver):
         run_together(self._apply, [probe.solve(), main] if probe else [main])
         result.converged = bool(result.converged)
         result.weakest = min(result.weakest, weakest())
+        result.error = inner.norm / max(weakest(), NULL)
         update()

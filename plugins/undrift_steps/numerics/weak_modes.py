@@ -153,8 +153,8 @@ def most_plausible(x: np.ndarray, vectors: np.ndarray, kinds: np.ndarray, varian
     members = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
     grams = np.array([vectors[:, rows].conj() @ vectors[:, rows].T / len(rows) for rows in members])
     pulls = np.array([vectors[:, rows].conj() @ x[rows] / len(rows) for rows in members])
-    # Detectors drift together, so a kind's say does not grow without bound with its numbers.
-    says = np.clip([len(rows) - len(vectors) for rows in members], 1, 30)
+    # Detectors drift together, so a kind's influence does not grow without bound with its numbers.
+    influence = np.clip([len(rows) - len(vectors) for rows in members], 1, 30)
 
     def best_for(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         amplitudes = -linalg.lstsq(np.tensordot(weights, grams, 1), weights @ pulls, cond=1e-15)[0]
@@ -163,9 +163,9 @@ def most_plausible(x: np.ndarray, vectors: np.ndarray, kinds: np.ndarray, varian
 
     # The scatters depend on the answer. Start from each guess at which kind is the quiet one, and keep the best.
     starts = [best_for(np.where(np.arange(len(members)) == quiet, 1, 1e-6)) for quiet in range(len(members))]
-    amplitudes, scatters = min(starts, key=lambda start: says @ np.log(start[1]))
+    amplitudes, scatters = min(starts, key=lambda start: influence @ np.log(start[1]))
     for _ in range(100):
-        previous, (amplitudes, scatters) = amplitudes, best_for(says / scatters)
+        previous, (amplitudes, scatters) = amplitudes, best_for(influence / scatters)
         if np.linalg.norm(amplitudes - previous) <= 1e-12 * np.linalg.norm(x):
             break
     return amplitudes

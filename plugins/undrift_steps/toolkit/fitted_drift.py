@@ -13,8 +13,9 @@ class Drift(Product):
     """A fit that was subtracted from timelines. They keep theirs in `drifts`, in order."""
 
     kind = "drift"
+    since_format_2 = ("breaks", "empty_sky", "noise_maps")
     method: str
-    """'direct', 'iterative', or 'baseline' for a fit with no regard for the sky."""
+    """'direct' or 'iterative'; 'evidence' if its prior was learnt; or 'baseline' if it had no regard for the sky."""
     terms: list[dict[str, Any]]
     coefficients: np.ndarray
     """The paper's vector a, in the signal's unit."""
@@ -37,6 +38,12 @@ class Drift(Product):
     """The naive map of the timelines that were fitted."""
     examples: list[dict[str, Any]] = field(default_factory=list)
     """A few timelines, thinned: their scan, detector, time, signal and fitted drift."""
+    breaks: list[np.ndarray | None] = field(default_factory=list)
+    """Each scan's breaks at the time of the fit; empty if there were none."""
+    empty_sky: np.ndarray | None = None
+    """With `sky: empty`: True in the pixels where the sky was taken to be zero, (ny, nx)."""
+    noise_maps: np.ndarray | None = None
+    """With `sky: empty`: draws of the error of the naive map after the fit, white noise included, (draws, ny, nx)."""
 
     def scale(self, factor: float) -> "Drift":
         """The fit of timelines that are `factor` times as large. `Timelines.scale` calls it."""
@@ -49,6 +56,6 @@ class Drift(Product):
         status = f"{'converged' if self.converged else 'not converged'} in {self.iterations} iterations"
         return (
             f"<Drift {self.method}, {self.coefficients.size:,} coefficients, "
-            f"{status + ', ' if self.method == 'iterative' else ''}"
+            f"{status + ', ' if self.iterations else ''}"
             f"{self.weak_modes}{' or more' * self.more_weak_modes} weak modes>"
         )

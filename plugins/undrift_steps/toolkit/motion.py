@@ -5,6 +5,7 @@ import numpy as np
 from undrift import Block, Timelines
 from undrift_steps.toolkit.passes import grid_of
 
+_ONE_DIRECTION = 0.9  # the alignment of two equal scans that are 26 degrees apart
 _LAG = 8  # changes of pixel over which a velocity is measured
 
 
@@ -26,4 +27,6 @@ class Motion:
         self.velocities = [np.vstack(parts) for parts in data.collect(measure)]
         self.speeds = [float(np.median(np.hypot(*own.T))) if len(own) else 0.0 for own in self.velocities]
         turns = np.exp(2j * np.arctan2(*np.vstack(self.velocities).T))  # doubled, so that back and forth are alike
-        self.one_direction = len(turns) > 0 and bool(abs(turns.mean()) > 0.9)
+        self.alignment = float(abs(turns.mean())) if len(turns) else 0.0
+        """1 if all legs are parallel, and 0 if as many cross them at right angles."""
+        self.one_direction = self.alignment > _ONE_DIRECTION

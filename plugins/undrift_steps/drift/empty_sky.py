@@ -1,0 +1,113 @@
+"""Decide where the sky is empty, and how firmly the data let it be held at zero there.
+
+Firmness is the weight of that prior, over the weight of a pixel's samples. A baseline fit has an infinite one, and
+plain SLS has none.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from undrift import Timelines
+from undrift_steps.drift.lanes import Sums
+from undrift_steps.drift.learner import Learner
+from undrift_steps.drift.posterior import Goal
+from undrift_steps.numerics.emission import faintest_seen, find_emission, sign_of_sources, with_margin
+from undrift_steps.numerics.sloped_sky import squares
+from undrift_steps.toolkit import Motion, grid_of
+
+LOOSE, FIRM, FIXED = 0.003, 0.03, np.inf
+"""Firmnesses. A loose prior settles only what crossed legs leave open."""
+_CONTRADICTED = 3.0  # a firmer prior is refused if it moves the map by this times the variance that chance gives
+_LEGS_IN_A_CELL = 3.0  # the legs that must share a cell of sky for their differences to show the drift
+_MOST_TRACKS = 4  # of a scan's detectors, so many are taken to go over the same track, as those of one feed do
+
+
+class _Round(NamedTuple):
+    """One fit, and one search for emission in its map."""
+
+    firmness: float
+    caution: float = 1.0  # times the usual thresholds
+    of_strongest: float = 0.0  # take only peaks that are this significant beside the strongest
+    keep: bool = False  # what was found before; else that is looked for again
+    learn: float | None = None  # the firmness with which to learn the drift's prior first
+
+
+# While a bright source is held at zero, false ones show around it. So the first rounds take only the strongest.
+_CROSSED = (
+    _Round(LOOSE, of_strongest=0.5),
+    _Round(LOOSE, of_strongest=0.3),
+    _Round(LOOSE, of_strongest=0.1, learn=0.0),
+    _Round(LOOSE),
+    _Round(FIRM, keep=True),
+)
+# A cloud over a few neighbouring legs looks like a source, unless their drifts are learnt with the sky held empty.
+_UNCROSSED = (
+    _Round(LOOSE, caution=1.5, of_strongest=0.5),
+    _Round(LOOSE, caution=1.5),
+    _Round(FIRM, caution=1.5, learn=FIXED),
+    _Round(FIRM, learn=FIXED),
+    _Round(FIXED, keep=True, learn=FIXED),
+    _Round(FIXED, keep=True),
+)
+
+
+@dataclass
+class EmptySky:
+    """What is assumed of the sky."""
+
+    emission: np.ndarray
+    """The pixels where the sky is free. Elsewhere it is drawn toward zero."""
+    firmness: float
+    faintest: float
+    """Wide emission that is fainter than this could not have been found."""
+
+
+def cell_side(data: Timelines, sums: Sums, motion: Motion) -> int:
+    """The side of squares of pixels that are just large enough for several legs to pass through each."""
+    shape = grid_of(data).shape
+    length = sum(
+        scan.signal.size * speed / min(scan.shape[0], _MOST_TRACKS)
+        for scan, speed in zip(data.scans, motion.speeds, strict=True)
+    )
+    length *= sums.count / data.size
+    for side in range(1, max(min(shape) // 4, 1) + 1):
+        cells = len(np.unique(squares(shape, side)[sums.weight > 0]))
+        if length / side >= _LEGS_IN_A_CELL * cells:
+            break
+    return side
+
+
+def find_empty_sky(learner: Learner, known: np.ndarray, side: int, goal: Goal) -> EmptySky:
+    """Free the sky where the map has emission, fit again, and so on. The pixels `known` have some."""
+    weight = learner.sums.weight.reshape(known.shape)
+    found, sign = known, 0.0
+    free = with_margin(known, np.zeros(known.shape))
+    for turn in _CROSSED if learner.crossed else _UNCROSSED:
+        # With cells of one pixel, the prior that was learnt before owes nothing to the sky.
+        if turn.learn is not None and (side > 1 or not learner.crossed):
+            learner.learn(learner.sky(free, side, turn.learn), goal)
+        learner.solve(learner.sky(free, side, turn.firmness), goal)
+        maps = learner.maps()
+        sign = sign or sign_of_sources(maps, weight)
+        found = find_emission(sign * maps, weight, found if turn.keep else known, turn.caution, turn.of_strongest)
+        free = with_margin(found, sign * maps[0])
+    return _firmest_allowed(learner, free, side, goal)
+
+
+def _firmest_allowed(learner: Learner, emission: np.ndarray, side: int, goal: Goal) -> EmptySky:
+    """Tighten the prior for as long as the map moves no more than the simulations' maps do, whose sky is empty."""
+    weight = learner.sums.weight.reshape(emission.shape)
+    learner.solve(learner.sky(emission, side, LOOSE), goal)
+    loose = learner.maps()
+    assumed = EmptySky(emission, LOOSE, faintest_seen(loose, weight))
+    for firmness in (FIRM, FIXED):
+        accepted = learner.fit
+        learner.solve(learner.sky(emission, side, firmness), goal)
+        moved = np.sum((learner.maps() - loose) ** 2 * weight, axis=(1, 2))
+        if moved[0] > _CONTRADICTED * moved[1:].mean():
+            learner.fit = accepted
+            break
+        assumed.firmness = firmness
+    return assumed

@@ -1,0 +1,153 @@
+"""A drift fit that learns from the data how large each waveform is and, if asked, where the sky is empty."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from undrift import Timelines, note
+from undrift_steps.drift.empty_sky import cell_side, find_empty_sky
+from undrift_steps.drift.findings import examples, tell_empty_sky, tell_status
+from undrift_steps.drift.lanes import Sums, sum_lanes
+from undrift_steps.drift.learner import Learner, start_learning
+from undrift_steps.drift.model import Model
+from undrift_steps.drift.operators import Operators
+from undrift_steps.drift.posterior import Goal
+from undrift_steps.drift.refit import restore_drifts
+from undrift_steps.drift.sharing import numbered
+from undrift_steps.drift.steep_sky import soften_steep_sky
+from undrift_steps.drift.terms import Term
+from undrift_steps.numerics.binning import WEIGHT
+from undrift_steps.numerics.drift_prior import needed
+from undrift_steps.numerics.lane_kernels import LANES
+from undrift_steps.toolkit import Circle, Drift, Maps, Motion, bin_moments, grid_of, inside, stretches
+
+EVIDENCE_MAPS = Maps(per_thread=4 * LANES, shared=40 * LANES)
+_HIGHEST_ORDER = 23  # beyond it, a drift along a leg of a usual length looks like a point source
+_SAMPLES_A_WAVEFORM = 6
+_LEARNING_ROUNDS = 5
+_LEARNING_ACCURACY, _LEARNING_ITERATIONS = 0.03, 20  # for every solve but the last; each goes on from the one before
+_CROSSED = 0.5  # the legs' alignment below which they cross well: two equal scans 60 degrees apart
+_NESTED = ("polynomial", "cosine")  # bases in which a lower order has the first waveforms of a higher one
+_UNKNOWN_BYTES = 8 * (30 * LANES + 200)  # for each coefficient: the solver's vectors, and the smooth skies
+
+
+def highest_order(data: Timelines, per: str) -> int:
+    """The highest order that is worth trying."""
+    lengths = [span.stop - span.start for scan in data.scans for span in stretches(scan, per)]
+    return int(np.clip(np.median(lengths or [0]) // _SAMPLES_A_WAVEFORM, 1, _HIGHEST_ORDER))
+
+
+def fit_by_evidence(
+    data: Timelines,
+    terms: list[Term],
+    goal: Goal,
+    *,
+    empty_sky: bool,
+    choose_order: bool,
+    learn_prior: bool,
+    given: Sequence[float] | None,
+    sources: Sequence[Circle] = (),
+) -> Timelines:
+    """Subtract the drift under the prior that makes the data most probable, or whose rms is `given` for each waveform.
+
+    The prior is learnt from differences between legs on the same sky, so that no sky can pass for drift. With
+    `empty_sky`, the sky is then drawn toward zero but where the map has emission that such drifts cannot explain,
+    and in the `sources`.
+    """
+    data = restore_drifts(data, terms[0])
+    grid, model, motion = grid_of(data), Model(data, terms), Motion(data)
+    EVIDENCE_MAPS.require(grid, extra=model.size * (_UNKNOWN_BYTES + 100 * model.first_width))
+    fitted, steep = soften_steep_sky(data, motion) if empty_sky else (data, None)
+    sums = sum_lanes(Operators(fitted, model))
+
+    # The air and the ground give all legs much the same slope, which their differences do not show.
+    free_orders = 2 if empty_sky and terms[0].per == "leg" else 1
+    learner = start_learning(sums, motion.alignment < _CROSSED, free_orders if learn_prior else model.size, given)
+    learning = replace(goal, accuracy=_LEARNING_ACCURACY, max_iterations=_LEARNING_ITERATIONS)
+    side = cell_side(data, sums, motion) if empty_sky else 1
+    sky = learner.sky(False, side)
+    for _ in range(_LEARNING_ROUNDS):
+        learner.learn(sky, learning)
+    assumed = None
+    if steep is not None:
+        known = steep | inside(sources, grid) if sources else steep
+        assumed = find_empty_sky(learner, known, side, learning)
+        sky = learner.sky(assumed.emission, side, assumed.firmness)
+    order = _drop_needless(learner) if choose_order else terms[0].order
+    learner.solve(sky, goal)
+
+    coefficients = learner.coefficients()[:, 0]
+    if assumed is None or assumed.emission.ravel()[sums.weight > 0].all():
+        coefficients = _without_mean(coefficients, sums)
+    # Only a stretch with no sample in the fit has an unknown drift: the prior gives the rest.
+    has_samples = np.where(sums.gram.diagonal()[: model.first_size, None] > 0, np.inf, 0.0)
+    cleaned = Operators(data, model).subtract(coefficients, has_samples)
+    drift = _product(learner, coefficients, order)
+    drift = replace(drift, examples=examples(data, cleaned))
+    tell_status(data, drift, learner.fit.error)
+    if choose_order:
+        note(order=order)
+    if assumed is not None:
+        seen = np.where(sums.weight > 0, 1, np.nan).reshape(grid.shape)
+        noise_maps = (_noise_maps(learner, data) * seen).astype(np.float32)
+        drift = replace(drift, empty_sky=~assumed.emission, noise_maps=noise_maps)
+        tell_empty_sky(data, assumed, noise_maps, learner.crossed)
+    return cleaned.replace(drifts=(*data.drifts, drift))
+
+
+def _drop_needless(learner: Learner) -> int:
+    """Take out the waveforms of the basis above the last that the data need, and return its number."""
+    assert learner.powers is not None
+    model, columns = learner.sums.lanes.operators.model, learner.unknowns.columns
+    shared = (columns["term"] >= len(model.given)) & (model.terms[0] is model.given[0])
+    in_basis = ((columns["term"] == 0) | shared) & (columns["waveform"] <= model.given[0].order)
+    kinds = numbered(columns["term"], columns["waveform"])
+    wanted = needed(learner.powers, kinds)[kinds] | ~learner.prior.learnt
+    highest = int(columns["waveform"][in_basis & wanted].max(initial=0))
+    learner.prior.start[in_basis & (columns["waveform"] > highest)] = 0.0
+    return highest
+
+
+def _without_mean(coefficients: np.ndarray, sums: Sums) -> np.ndarray:
+    """The same drift with a weighted mean of zero, so that the map keeps the mean of the data."""
+    model = sums.lanes.operators.model
+    constant = np.pad(model.kinds() == 0, (0, model.size - model.first_size)) * 1.0
+    weights = sums.gram @ constant
+    return coefficients - constant * (weights @ coefficients) / (weights @ constant)
+
+
+def _noise_maps(learner: Learner, data: Timelines) -> np.ndarray:
+    """The errors that the simulations are left with, in a map that has the data's own weights."""
+    sums, coefficients = learner.sums, learner.coefficients()
+    weight = bin_moments(data)[:, WEIGHT]
+    drifts = sums.lanes.scatter(coefficients, sums.weight > 0)[:, 0, 1:].T
+    noise = np.sqrt(learner.variance) * sums.binned[:, 0, 1:].T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return (noise / np.sqrt(sums.weight * weight) - drifts / sums.weight).reshape(-1, *learner.shape)
+
+
+def _product(learner: Learner, coefficients: np.ndarray, order: int) -> Drift:
+    """The record of the fit, as one of the `order` that was chosen."""
+    sums, fit = learner.sums, learner.fit
+    model = sums.lanes.operators.model
+    first, columns = model.given[0], model.columns()
+    if first.basis in _NESTED and order < first.order:
+        higher = (columns["term"] == 0) & (columns["waveform"] > order)
+        kept = ~higher | (columns["waveform"] > first.order)  # the named waveforms follow the basis
+        columns["waveform"][higher] -= first.order - order
+        coefficients, columns = coefficients[kept], {name: values[kept] for name, values in columns.items()}
+        first = first.model_copy(update={"order": order})
+    before = sums.binned[:, 0, 0] / np.where(sums.weight > 0, sums.weight, np.nan)
+    return Drift(
+        "evidence",
+        [term.model_dump() for term in (first, *model.given[1:])],
+        coefficients,
+        columns,
+        converged=fit.converged,
+        iterations=len(fit.residuals),
+        residuals=np.array(fit.residuals),
+        noise=float(np.sqrt(learner.variance)),
+        map_before=before.astype(np.float32).reshape(learner.shape),
+        breaks=model.recorded_breaks(),
+    )

@@ -1,0 +1,145 @@
+"""The drift, its prior and the noise, estimated by turns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from undrift_steps.drift.lanes import Sums, standard_draws
+from undrift_steps.drift.posterior import Fit, Goal, Problem, Sky, most_probable, with_smooth_skies
+from undrift_steps.drift.sharing import Unknowns, numbered, unknowns_of
+from undrift_steps.numerics.drift_prior import DriftPrior, Factor, Powers
+from undrift_steps.numerics.sloped_sky import sloped_sky, squares
+from undrift_steps.toolkit import grid_of
+
+_WIDE = 10.0  # times the mean square of a waveform's coefficients: a prior that leaves them free
+_PATCH = 2  # pixels on a side that share their slopes
+_SMOOTH_ORDERS = 8  # along each axis: crossed legs hardly tell such polynomial skies from drifts
+_RIDGE = 1e-4  # of X'WX, in the first baseline: it keeps a leg with few good samples from wild coefficients
+
+
+@dataclass
+class Learner:
+    """The present estimates. `solve`, `learn`, `sky` and `maps` go over the data."""
+
+    sums: Sums
+    unknowns: Unknowns
+    prior: DriftPrior
+    variance: float
+    """Of the noise in a sample of unit weight."""
+    draws: np.ndarray
+    fit: Fit
+    crossed: bool
+    """Whether the legs run in well-separated directions."""
+    powers: Powers | None = None
+    """Those that the prior was last learnt from."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return grid_of(self.sums.lanes.operators.data).shape
+
+    def sky(self, free: np.ndarray | bool, side: int = 1, firmness: float = 0.0) -> Sky:
+        """A sky with a value for each `free` pixel. Elsewhere it has one for each square of `side` pixels.
+
+        Those are drawn toward zero by a prior that has `firmness` times the weight of their samples.
+        """
+        free = np.broadcast_to(free, self.shape).ravel()
+        cells = np.where(free, squares(self.shape, 1), free.size + squares(self.shape, side))
+        patches = np.where(free, squares(self.shape, _PATCH), free.size + squares(self.shape, max(side, _PATCH)))
+        model = sloped_sky(self.sums.moments, self.shape[1], cells, patches, np.where(free, 1, 1 / (1 + firmness)))
+        return with_smooth_skies(self.sums, model, _SMOOTH_ORDERS if self.crossed else 0)
+
+    def solve(self, sky: Sky, goal: Goal) -> None:
+        """Fit the drift under the present prior."""
+        problem = Problem(self.sums, self.unknowns.expansion(), self.prior.variance(), self.variance, self.draws)
+        self.fit = most_probable(problem, sky, self.fit.unknowns, goal)
+
+    def coefficients(self) -> np.ndarray:
+        """The model's, a column for each lane."""
+        return self.unknowns.expansion() @ self.fit.unknowns
+
+    def maps(self) -> np.ndarray:
+        """The naive map of each lane, less its drift: (lanes, ny, nx), zero where there are no samples."""
+        binned = self.sums.binned_less(self.coefficients(), self.variance)[:, 0].T
+        weight = np.where(self.sums.weight > 0, self.sums.weight, np.inf)
+        return (binned / weight).reshape(-1, *self.shape)
+
+    def learn(self, sky: Sky, goal: Goal) -> None:
+        """Fit the drift, and from that fit update the prior, the couplings and the noise."""
+        self.solve(sky, goal)
+        coefficients, prior = self.coefficients(), self.prior.variance()
+        scaled = self.fit.unknowns / np.sqrt(prior)[:, None]
+        recovered = np.mean((scaled + self.draws)[:, 1:] ** 2, axis=1)
+        self.powers = Powers(scaled[:, 0] ** 2, recovered, np.mean(scaled[:, 1:] ** 2, axis=1))
+        self.prior.learn(self.powers)
+        self.unknowns.learn_couplings(self.fit.unknowns[:, 0], prior)
+
+        in_sky = sky.model.amplitudes(self.sums.binned_less(coefficients, self.variance))
+        left = self.sums.totals_less(coefficients, self.variance) - np.sum(in_sky**2, axis=0)
+        if left[1:].mean() > self.variance:  # else the sky and the drift leave no sample to tell the noise from
+            self.variance = max(self.variance * left[0] / left[1:].mean(), _least_variance(self.sums))
+
+
+def start_learning(sums: Sums, crossed: bool, free_orders: int, given: Sequence[float] | None) -> Learner:
+    """Begin from a baseline fit, which takes some sky for drift, and so errs toward a wide prior.
+
+    The first `free_orders` waveforms of the first term keep a wide prior. `given` is that term's prior, as an rms for
+    each waveform, if it is not to be learnt.
+    """
+    model = sums.lanes.operators.model
+    unknowns = unknowns_of(sums.lanes.operators.data, model)
+    columns = unknowns.columns
+    term = np.where(columns["term"] < len(model.given), columns["term"], columns["term"][0])  # of the waveforms
+    banded = [number for number, given_term in enumerate(model.given) if given_term.banded]
+    waveform = np.where(np.isin(term, banded), 0, columns["waveform"])
+    start, variance = _baseline_powers(sums, numbered(term, waveform))
+
+    first_term = columns["term"] == columns["term"][0]
+    learnt = ~first_term | (waveform >= free_orders)
+    start = np.where(learnt, start, _WIDE * start)
+    if given is not None:
+        start = np.where(first_term, np.square(given)[np.minimum(waveform, len(given) - 1)], start)
+        learnt = ~first_term
+    prior = DriftPrior(start, _factors(columns, waveform), learnt)
+    draws = standard_draws(unknowns.size)
+    no_drift = Fit(-draws * np.sqrt(start)[:, None], [], False)
+    return Learner(sums, unknowns, prior, variance, draws, no_drift, crossed)
+
+
+def _least_variance(sums: Sums) -> float:
+    """Noise below a millionth of the data's rms is lost in the rounding of the sums."""
+    return 1e-12 * sums.totals[0] / sums.count or 1.0
+
+
+def _baseline_powers(sums: Sums, kinds: np.ndarray) -> tuple[np.ndarray, float]:
+    """For each unknown, the mean square of a baseline fit's coefficients of its kind; and the variance left over."""
+    model, diagonal, projected = sums.lanes.operators.model, sums.gram.diagonal(), sums.projected[:, 0]
+    seen = diagonal > 0
+    ridge = np.where(model.columns()["waveform"] > 0, _RIDGE, 1e-12) * diagonal + ~seen
+    baseline = np.atleast_1d(spsolve(sparse.csc_array(sums.gram + sparse.diags_array(ridge)), projected))
+    left = sums.totals[0] - baseline @ (2 * projected - sums.gram @ baseline)
+    variance = max(left / sums.count, _least_variance(sums))
+    labels, count = kinds[: model.size][seen], kinds.max() + 1
+    means = np.bincount(labels, baseline[seen] ** 2, count) / np.maximum(np.bincount(labels, minlength=count), 1)
+    return means[kinds] + variance / np.median(diagonal[seen]), variance
+
+
+def _factors(columns: dict[str, np.ndarray], waveform: np.ndarray) -> list[Factor]:
+    """A spectrum for each term, which may differ from scan to scan, detector to detector, and leg to leg.
+
+    So a leg under a cloud, or with interference, gets a flexible drift, and the others do not.
+    """
+    term, scan, group, stretch = (columns[name] for name in ("term", "scan", "group", "stretch"))
+    octave = np.ceil(np.log2(waveform + 1)).astype(int)
+    timeline = numbered(term, scan, group)
+    level_slope_or_curve = np.minimum(waveform, 2)
+    slow_or_fast = np.digitize(waveform, [1, 2, 8])
+    return [
+        Factor(numbered(term, waveform), strength=0.0),
+        Factor(numbered(term, scan, octave), strength=2.0),
+        Factor(numbered(timeline, level_slope_or_curve), strength=2.0),
+        Factor(numbered(timeline, stretch, level_slope_or_curve), strength=3.0),
+        Factor(numbered(timeline, stretch, slow_or_fast), strength=6.0),
+    ]

@@ -1,0 +1,92 @@
+"""Find where a map has emission, given simulated maps of an empty sky."""
+
+import numpy as np
+from scipy import ndimage
+
+_PEAK = 5.0  # sigma; chance gives this in one map of a hundred or so, over all scales
+_OUTSKIRTS = 2.0  # sigma; a source reaches as far as this, from its peak
+_MARGIN = 2  # pixels, for wings that are too faint to be seen
+_WINGS = 0.4  # of a source's width: its margin, if that is more
+_TOP = 0.97  # the quantile of a source's pixels that counts as its height
+_WIDEST = 1 / 12  # of the map's side: the sigma of the widest smoothing
+_NEGATIVE = 1.5  # the sources are negative if the deepest hole is this much more significant than the highest peak
+_AROUND = np.ones((3, 3), bool)
+
+
+def _smooth(images: np.ndarray, sigma: float) -> np.ndarray:
+    return ndimage.gaussian_filter(images, sigma, mode="constant", truncate=3, axes=(-2, -1))
+
+
+def _scales(shape: tuple[int, ...]) -> list[float]:
+    scales = [0.0, 1.0]
+    while 2 * scales[-1] <= _WIDEST * max(shape):
+        scales.append(2 * scales[-1])
+    return scales
+
+
+def significance(maps: np.ndarray, weight: np.ndarray, scale: float) -> np.ndarray:
+    """The first of `maps` over the local rms of the others, all smoothed by a Gaussian of sigma `scale`."""
+    white = np.sqrt(_smooth(weight, scale / np.sqrt(2)))  # how white noise in the smoothed sums goes with the weight
+    seen = white > 0
+    smoothed = _smooth(maps * weight, scale) / np.where(seen, white, np.inf)
+    reach = max(2.0, 1.5 * scale)  # a few simulations give a poor rms unless their neighbourhoods are pooled
+    local = np.mean(smoothed[1:] ** 2, axis=0)
+    pooled = _smooth(local * weight, reach) / np.maximum(_smooth(weight, reach), 1e-300)
+    variance = np.maximum(pooled, local)  # but at an edge, or in a bad leg, the pooled one is too low
+    covered = ndimage.binary_closing(weight > 0, _AROUND) | (weight > 0)
+    return np.divide(smoothed[0], np.sqrt(variance), out=np.zeros(weight.shape), where=covered & (variance > 0))
+
+
+def sign_of_sources(maps: np.ndarray, weight: np.ndarray) -> float:
+    """1 for emission, or -1 where a decrement clearly dominates the map."""
+    ratios = np.array([significance(maps, weight, scale) for scale in _scales(weight.shape)[1:]])
+    return -1.0 if -ratios.min() > max(_NEGATIVE * ratios.max(), _PEAK) else 1.0
+
+
+def find_emission(
+    maps: np.ndarray, weight: np.ndarray, known: np.ndarray, caution: float = 1.0, of_strongest: float = 0.0
+) -> np.ndarray:
+    """The pixels that are `known` to have emission, and those in which the first of `maps` has some.
+
+    The others are maps of simulated data with no sky. Scales go from small to large, and what one finds is left out
+    of the next, so that smoothing does not spread a bright source. The thresholds are multiplied by `caution`, and a
+    peak must also reach `of_strongest` times the significance of the strongest.
+    """
+    found = known.copy()
+    peak = _PEAK * caution
+    if of_strongest:
+        strongest = max(significance(maps, weight * ~known, scale).max() for scale in _scales(weight.shape)[:2])
+        peak = max(peak, of_strongest * strongest)
+    for scale in _scales(weight.shape):
+        ratio = significance(maps, weight * ~found, scale)
+        reached = found | (ratio > _OUTSKIRTS * caution)
+        found = ndimage.binary_propagation(found | (ratio > peak), _AROUND, reached)
+    return found
+
+
+def faintest_seen(maps: np.ndarray, weight: np.ndarray) -> float:
+    """The brightness of the faintest wide source that `find_emission` would find in the first of `maps`."""
+    scale = _scales(weight.shape)[-1]
+    smoothed = _smooth(maps[1:] * weight, scale)[:, weight > 0] / _smooth(weight, scale)[weight > 0]
+    return _PEAK * float(np.sqrt(np.median(np.mean(smoothed**2, axis=0))))
+
+
+def with_margin(found: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """The pixels found, and around each source those in which it may have wings too faint to be seen.
+
+    A baseline that is fitted to a wing takes flux from the whole source. The wider the source is in `image`, the
+    further its wings are taken to go.
+    """
+    if not found.any():
+        return found
+    labels, count = ndimage.label(found, _AROUND)
+    margins = np.full(count + 1, _MARGIN)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        values = np.maximum(image[box][labels[box] == label], 0)
+        top = np.quantile(values, _TOP)
+        if top > 0:
+            margins[label] = max(_MARGIN, round(_WINGS * np.sqrt(np.minimum(values, top).sum() / top)))
+    near = np.zeros_like(found)
+    for margin in np.unique(margins[1:]):
+        near |= ndimage.distance_transform_edt(~found | (margins[labels] != margin)) <= margin + 0.5
+    return near
