@@ -44,12 +44,14 @@ def place(data: Timelines, *, pixel: int = 0) -> Timelines:
 @undrift.step
 def work(data: Timelines, *, number: int) -> Timelines:
     assert os.environ.get("FAIL") != str(number)
+    data = data.replace(meta=data.meta | dict([(str(number), np.full(20_000, number))]))
     return data.rewrite(lambda block: dict(signal=block.signal + number, flags=block.flags | undrift.Flag.MASKED))
 
 
 @undrift.step
 def mean(data: Timelines) -> undrift.SkyMap:
     assert os.environ.get("FAIL") != "mean"
+    assert [values[-1] for values in data.meta.values()] == [1, 2, 3]
 
     def add(sums, block):
         sums += np.bincount(block.pixel.ravel(), block.signal.ravel(), 2)
@@ -93,7 +95,7 @@ def disk_in_use():
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="it finds scratch files through /proc")
-@pytest.mark.parametrize(("streamed", "most"), [(False, 12.5), (True, 16.5)])
+@pytest.mark.parametrize(("streamed", "most"), [(False, 12.75), (True, 16.75)])
 def test_checkpoints_bound_the_disk_at_every_moment(streamed, most, monkeypatch):
     peaks, original = [], RawFile.write
     monkeypatch.setattr(RawFile, "write", lambda *arguments: original(*arguments) or peaks.append(disk_in_use()))
@@ -104,7 +106,7 @@ def test_checkpoints_bound_the_disk_at_every_moment(streamed, most, monkeypatch)
     assert 11 < max(peaks) / SAMPLES < most
     assert list(result) == ["mean"]
     assert result["mean"].image.tolist() == [[7, 0]]
-    assert disk_in_use() / SAMPLES < 6.5
+    assert disk_in_use() / SAMPLES < 6.75
 
 
 @pytest.mark.parametrize(
@@ -112,7 +114,7 @@ def test_checkpoints_bound_the_disk_at_every_moment(streamed, most, monkeypatch)
     [
         (RECIPE, "3", ["observe", "place", "three", "mean"], [[7, 0]]),
         (RECIPE, "mean", ["observe", "place", "mean"], [[7, 0]]),
-        (POINTED_ANEW, "3", ["three", "mean"], [[0, 7]]),
+        (POINTED_ANEW, "3", ["observe", "three", "mean"], [[0, 7]]),
     ],
     ids=["mid-way", "at the map", "pointed anew"],
 )
@@ -139,7 +141,7 @@ def test_a_checkpoint_is_not_joined_to_other_pointing(monkeypatch):
 
 def test_a_damaged_checkpoint_is_made_again():
     run()
-    path = next(Path("out/steps").glob("checkpoint-*"))
+    path = next(Path("out/steps").glob("checkpoint-*three-??????????.h5"))
     with path.open("r+b") as file:
         file.seek(path.stat().st_size // 2)
         file.write(b"damage")
@@ -160,7 +162,7 @@ def test_a_short_disk_makes_a_run_keep_checkpoints_and_say_so(monkeypatch):
     usage = shutil.disk_usage(".")
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage._replace(free=16 * SAMPLES))
     assert "keeps only checkpoints" in cli("run", "r.yaml")
-    assert sorted(path.name[:7] for path in Path("out/steps").iterdir()) == ["06-mean", "checkpo"]
+    assert {path.name[:7] for path in Path("out/steps").iterdir()} == {"06-mean", "checkpo"}
 
 
 def test_a_run_can_resume_on_the_disk_that_its_own_checkpoint_leaves(monkeypatch):
@@ -176,7 +178,7 @@ def test_a_checkpoint_of_several_ranks_resumes_in_one_process():
     command = [*UNDRIFT, "run", "r.yaml", "--mpi", "--keep", "checkpoints"]
     spawn(Path(sys.executable).with_name("mpiexec.gforker"), "-n", 2, *command, env={"FAIL": "mean"}, status=1)
     result = run()
-    assert (computed(result), result["mean"].image.tolist()) == (["mean"], [[0, 7]])
+    assert (computed(result), result["mean"].image.tolist()) == (["observe", "mean"], [[0, 7]])
 
 
 def test_a_large_product_is_written_beside_the_next_step_and_outlasts_its_failure(monkeypatch):

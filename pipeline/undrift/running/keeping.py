@@ -1,14 +1,14 @@
 """Keep a run's products in its folder: all of them, or just the checkpoints that resuming needs.
 
-A checkpoint holds the signal and the flags of one step's timelines, and replaces the checkpoint before it. It leaves
-out the pointing that reading and projecting gave: a resumed run does those steps again, and the checkpoint's
-checksums confirm that they give the same.
+A checkpoint holds the signal and the flags of one step's timelines, and replaces the checkpoint before it. Their other
+arrays seldom change, so it links to them. Those that reading and projecting gave are not written at all: a resumed run
+does these steps again, and the checkpoint's checksums confirm that they give the same.
 """
 
 import shutil
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
@@ -35,11 +35,12 @@ _SECONDS_PER_BYTE = 2e-8  # of work that earns a checkpoint: ten times what writ
 
 
 @dataclass(frozen=True)
-class _Pointing(Product):
-    """Pointing that a costly step has changed. It has a file of its own, which outlives several checkpoints."""
+class _Arrays(Product):
+    """Arrays that a costly step has made and that outlive several checkpoints, such as new pixels or a fitted drift."""
 
-    kind = "checkpoint_pointing"
+    kind = "checkpoint_arrays"
     scans: list[dict[str, Any]]
+    others: list[Any]
 
 
 class Keeper:
@@ -51,7 +52,7 @@ class Keeper:
         self._jobs = jobs
         self._keep = keep
         self._products = ArrayLocations()
-        self._pointing = ArrayLocations(only=_POINTING)  # what checkpoints link to; products never do
+        self._lasting = ArrayLocations(ignored=("signal", "flags"))  # what checkpoints link to; products never do
         self._writing: Future[None] | None = None
         self._unsaved = [name for name, job in jobs.items() if job.compute]
         self._samples_checked = 0
@@ -67,9 +68,9 @@ class Keeper:
         job = self._jobs[name]
         assert job.checkpoint is not None
         for needed in job.checkpoint["needs"]:
-            self._leave_out_pointing(needed, products[needed])
+            self._leave_out(needed, products[needed])
         try:
-            return load(self._folder.path / job.checkpoint["file"], self._pointing)
+            return load(self._folder.path / job.checkpoint["file"], self._lasting)
         except UndriftError as error:
             if workspace().comm.rank == 0:
                 self._folder.delete_products([job.checkpoint["file"]])
@@ -139,7 +140,7 @@ class Keeper:
         comm = workspace().comm
         inputs = [source for source in sources if isinstance(source, Timelines)]
         if not inputs or (_has_pixels(data) and not any(map(_has_pixels, inputs))):
-            self._leave_out_pointing(task.name, data)
+            self._leave_out(task.name, data)
             self._last_checkpoint = time.monotonic()
             comm.on_root(finish)
         elif any(comm.allgather(self._is_due(task, data))):
@@ -158,39 +159,47 @@ class Keeper:
             return True  # a map is made of them, and is what one tries again with other parameters
         return time.monotonic() - self._last_checkpoint > _SECONDS_PER_BYTE * sum(array.nbytes for array in arrays)
 
-    def _leave_out_pointing(self, name: str, data: Timelines) -> None:
-        """Have checkpoints link to the task's product for its pointing, whether or not that product is written."""
+    def _new_arrays(self, layout: saving.Layout) -> dict[str, Any]:
+        """The arrays that a checkpoint could link to, and cannot yet."""
+        arrays = layout.arrays.items()
+        return {name: each for name, each in arrays if self._lasting.takes(each, name) and not self._lasting.find(each)}
+
+    def _leave_out(self, name: str, data: Timelines) -> None:
+        """Have checkpoints link to the task's product for its arrays, whether or not that product is written."""
         file = Path(str(self._jobs[name].file)).name
-        for index, key, array in _pointing_arrays(data):
-            if not self._pointing.knows(array):
-                self._pointing.add(array, Location(file, f"/scans/{index}/{key}", saving.write_rows(array, None)))
+        for dataset, array in self._new_arrays(saving.layout_of(data)).items():
+            self._lasting.add(array, Location(file, dataset, saving.checksums_of(dataset, array)))
 
     def _write_checkpoint(self, task: Task, data: Timelines) -> None:
         job = self._jobs[task.name]
-        file = CHECKPOINT_PREFIX + Path(str(job.file)).name
-        changed: list[dict[str, Any]] = [{} for _ in data.scans]
-        for index, key, array in _pointing_arrays(data):
-            if not self._pointing.knows(array):
-                changed[index][key] = array
-        if any(changed):
-            self._write(job, _Pointing(changed)._with(history=data.history), file.replace(".h5", "-pointing.h5"))
-        locations = [self._pointing.find(array) for _, _, array in _pointing_arrays(data)]
-        linked = {f"steps/{location.file}" for location in locations if location}
-        self._write(job, data, file)
+        stem = CHECKPOINT_PREFIX + Path(str(job.file)).stem
+        layout = self._layout(job, data)
+        new = self._new_arrays(layout)
+        # The scans' large arrays get a file apart, so that a small one which lasts does not keep them on the disk.
+        large = [
+            {key: new.pop(f"/scans/{index}/{key}") for key in (*_POINTING, "weights") if f"/scans/{index}/{key}" in new}
+            for index in range(len(data.scans))
+        ]
+        for suffix, arrays in [("samples", _Arrays(large, [])), ("arrays", _Arrays([], list(new.values())))]:
+            if any(arrays.scans) or arrays.others:
+                self._write(job, saving.layout_of(arrays._with(history=data.history[-1:])), f"{stem}-{suffix}.h5")
+        self._write(job, layout, f"{stem}.h5")
+        locations = filter(None, map(self._lasting.find, layout.arrays.values()))
+        linked = {f"steps/{location.file}" for location in locations}
         job.checkpoint = {
-            "file": file,
+            "file": f"{stem}.h5",
             "holders": sorted(name for name in linked if name.startswith(CHECKPOINT_PREFIX)),
             "needs": [name for name, other in self._jobs.items() if other.file in linked],
         }
 
-    def _write(self, job: Job, product: Product, file: str) -> None:
+    def _write(self, job: Job, layout: saving.Layout, file: str) -> None:
         def claim() -> None:
             with self._folder.editing() as manifest:
                 manifest["products"][file] = job.key
 
         comm = workspace().comm
         comm.on_root(claim)
-        saving.write(self._layout(job, product), self._folder.path / file, self._pointing, consume=True)
+        saving.write(layout, self._folder.path / file, self._lasting, consume=True)
         comm.on_root(partial(self._folder.record_product, file, job.key))
 
     def _delete_old_checkpoints(self) -> None:
@@ -235,7 +244,7 @@ class Keeper:
         """The bytes that the rest of the run needs to keep all its products, and to keep checkpoints."""
         space = workspace()
         signal = sum(scan.signal.nbytes for scan in data.scans)
-        pointing = sum(array.nbytes for _, _, array in _pointing_arrays(data) if not self._products.knows(array))
+        pointing = sum(array.nbytes for array in _pointing_arrays(data) if not self._products.knows(array))
         pending = [self._tasks[name] for name in self._unsaved if self._tasks[name].gives((Timelines,))]
         for_all = pointing + signal * len(pending)
         checkpoint = signal + 2 * data.size
@@ -250,8 +259,5 @@ def _has_pixels(data: Timelines) -> bool:
     return all(scan.pixel is not None for scan in data.scans)
 
 
-def _pointing_arrays(data: Timelines) -> Iterator[tuple[int, str, Any]]:
-    for index, scan in enumerate(data.scans):
-        for name in _POINTING:
-            if getattr(scan, name) is not None:
-                yield index, name, getattr(scan, name)
+def _pointing_arrays(data: Timelines) -> list[Any]:
+    return [getattr(scan, name) for scan in data.scans for name in _POINTING if getattr(scan, name) is not None]

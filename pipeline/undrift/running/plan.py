@@ -31,7 +31,7 @@ class Job:
     stored: bool = False
     """Whether that file is there, and whole."""
     checkpoint: dict[str, Any] | None = None
-    """In place of that: the `file` of a checkpoint, and the names of the tasks whose pointing it `needs`."""
+    """In place of that: the `file` of a checkpoint, and the names of the tasks whose arrays it `needs`."""
     inputs: dict[str, str] = field(default_factory=dict)
     entry: dict[str, Any] = field(default_factory=dict)
     compute: bool = True

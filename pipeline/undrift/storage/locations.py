@@ -31,18 +31,20 @@ class Location:
 
 
 class ArrayLocations:
-    """The arrays in memory that are also in a file. With `only`, just the scans' arrays of those names."""
+    """The arrays in memory that are also in a file. The scans' arrays of the names `ignored` are left out."""
 
-    def __init__(self, only: Collection[str] | None = None) -> None:
-        self._only = only
+    def __init__(self, ignored: Collection[str] = ()) -> None:
+        self._ignored = ignored
         self._by_identity: dict[int, tuple[weakref.ref[Any], Location]] = {}
         self._by_place: weakref.WeakValueDictionary[tuple[str, str], Any] = weakref.WeakValueDictionary()
         self._lock = threading.Lock()
 
+    def takes(self, array: Any, dataset: str) -> bool:
+        """Whether such an array is one to link to."""
+        return array.nbytes >= _SMALLEST_LINKED and sample_array_name(dataset) not in self._ignored
+
     def add(self, array: Any, location: Location) -> None:
-        if array.nbytes < _SMALLEST_LINKED:
-            return
-        if self._only is None or sample_array_name(location.dataset) in self._only:
+        if self.takes(array, location.dataset):
             with self._lock:
                 self._by_identity[id(array)] = weakref.ref(array), location
                 self._by_place[location.file, location.dataset] = array

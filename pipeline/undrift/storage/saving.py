@@ -89,7 +89,7 @@ def write(layout: Layout, path: Path, locations: ArrayLocations | None = None, *
         partial, offsets = comm.on_root(create)
         file = RawFile(os.open(partial, os.O_RDWR), path)
         for name, array in by_rows.items():
-            sums[name] = write_rows(array, file, offsets[name], consume and uses[id(array)] == 1)
+            sums[name] = _write_rows(array, file, offsets[name], consume and uses[id(array)] == 1)
         if comm.rank == 0:
             file.write(np.concatenate(list(sums.values())), offsets[checksums.DATASET])
         if comm.size > 1:
@@ -104,7 +104,12 @@ def write(layout: Layout, path: Path, locations: ArrayLocations | None = None, *
                 array.move_to(file.reader(offsets[name], array.shape, array.dtype))
 
 
-def write_rows(array: Any, file: RawFile | None, offset: int = 0, consume: bool = False) -> np.ndarray:
+def checksums_of(name: str, array: Any) -> np.ndarray:
+    """The checksums that a file would have for the dataset of this name. Every rank must call this."""
+    return _write_rows(array, None) if _goes_by_rows(name, array) else checksums.of_array(array)
+
+
+def _write_rows(array: Any, file: RawFile | None, offset: int = 0, consume: bool = False) -> np.ndarray:
     """Write this rank's rows of an array, if there is a `file`. Returns the checksums of the rows of all ranks."""
     space = workspace()
     rows = array.local_rows if isinstance(array, StoredRows) else space.comm.share(len(array))
