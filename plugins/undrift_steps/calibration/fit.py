@@ -8,23 +8,29 @@ import numpy as np
 
 from undrift import workspace
 from undrift_steps.calibration.gain_model import GainModel
+from undrift_steps.calibration.interference import find_tones, remove_common_noise, remove_tone
 from undrift_steps.calibration.lattice import steepness_of
+from undrift_steps.calibration.pieces import Piece, for_each, pairs_from
 from undrift_steps.calibration.pointing_model import PointingModel
 from undrift_steps.calibration.sampling import Part
 from undrift_steps.calibration.sky_model import SkyModel
 from undrift_steps.numerics import calibration_kernels as kernels
-from undrift_steps.numerics.calibration_kernels import Linear, Unknowns
+from undrift_steps.numerics.calibration_kernels import Unknowns
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _SKY_ROUNDS = (2, 6)  # the least and the most that fit the sky alone, before any effect is tested
 _STILL_FALLING = 0.7  # the sky is not yet fitted while a round cuts the residuals' variance to less than this share
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 30
+_LAST_ROUNDS = 1
+_BEYOND_REACH = 0.45
+_ROUGH_LEVELS = (1, 0)
+_INTERFERED = 2.0  # residuals with more than this times the white noise's variance are searched for interference
 _ITERATIONS = 10  # of conjugate gradients in a round
 _SETTLED = 0.1  # a round that changes the calibrated signal by this share of the noise in the sky is the last
 _FIRST_BLUR = 0.3  # knots: the position error that is allowed for before any is measured
 _LEAST_BLUR = 0.02  # what the spline itself misses of a source is like such an error
-_EVEN_BLUR = 0.2  # the most that is added so that bright sources do not outweigh the rest of the sky
-_CONTRAST = 20.0  # how many times more a sample may then tell than the usual steepest one of a run
+_EVEN_BLUR = 0.35  # the most that is added so that bright sources do not outweigh the rest of the sky
+_CONTRAST = 10.0  # how many times more a sample may then tell than the usual steepest one of a run
 _LEAST_NOISE = 1e-5  # of the map's range, where single precision ends
 _LARGEST_GAIN_STEP = 0.5  # in the logarithm, over which the model is roughly linear
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
@@ -33,18 +39,6 @@ CORNER = 0.8
 
 Only structure of about the beam's size is used, then. Noise that detectors share lies on larger scales in a map.
 """
-
-
-@dataclass
-class _Piece:
-    """A `Part`, with what the present model makes of it."""
-
-    part: Part
-    linear: Linear
-    work: np.ndarray
-    gains: np.ndarray
-    white: np.ndarray
-    stiffness: np.ndarray
 
 
 @dataclass
@@ -60,6 +54,9 @@ class Fit:
     """The residuals' variance on the scale of the beam, over what their white noise would give."""
     change: float = np.inf
     """What the last round did to the calibrated signal, as a chi-square."""
+    tones: Sequence[float] = ()
+    common_noise: bool = False
+    last_step: np.ndarray | None = None
     rounds: int = 0
     converged: bool = False
 
@@ -78,31 +75,78 @@ def improve(fit: Fit, parts: Sequence[Part], frequency: float) -> None:
 
     `frequency` is the beam's, in radians a sample: the inverse of the samples in which the array moves by its sigma.
     """
-    pieces = [_piece(part) for part in parts]
+    pieces = [Piece.of(part) for part in parts]
+    fit.converged = True
+    if not _fit_sky(fit, pieces, frequency):
+        return
+    _advance(fit, pieces, whole=True)
+    if not fit.found:
+        return
+    if fit.blur > _BEYOND_REACH and any(prior.variance for prior in fit.pointing.priors.values()):
+        _align_roughly(fit, pieces, frequency)
+
     # A source and the jitter of its passes can move together, and only fainter sky tells where they belong. The solver
     # finds that slowly if the source has its whole weight, so it gets that for the last round alone.
-    last = whole = False
+    fit.converged = False
     while fit.rounds < _MOST_ROUNDS and not fit.converged:
-        evenly = "jitter" in fit.found and not last
+        _weigh(fit, pieces, frequency, evenly="jitter" in fit.found)
+        _advance(fit, pieces, whole=True)
+        fit.converged = fit.change < _SETTLED * fit.sky.freedom
+    for _ in range(_LAST_ROUNDS if "jitter" in fit.found else 0):
+        _weigh(fit, pieces, frequency, evenly=False)
+        _advance(fit, pieces, whole=True)
+
+
+def _fit_sky(fit: Fit, pieces: Sequence[Piece], frequency: float) -> bool:
+    """Fit the sky alone, until the residuals fall no further. False if there are none."""
+    if not _weigh(fit, pieces, frequency):
+        return False
+    if fit.excess > _INTERFERED:
+        fit.tones = find_tones(pieces, sum(workspace().comm.allgather(sum(len(p.gains) for p in pieces))))
+        if _remove_interference(fit, pieces):
+            _weigh(fit, pieces, frequency)
+    for done in range(1, _SKY_ROUNDS[1] + 1):
         earlier_excess = fit.excess
-        if not _weigh(fit, pieces, frequency, evenly):
-            fit.converged = True
-            return
-        sky_fitted = fit.rounds >= _SKY_ROUNDS[0] and fit.excess > _STILL_FALLING * earlier_excess
-        whole = whole or sky_fitted or fit.rounds >= _SKY_ROUNDS[1]
-        settled = _advance(fit, pieces, whole)
-        fit.rounds += 1
-        fit.converged = last or (settled and "jitter" not in fit.found)
-        last = settled and evenly
+        _advance(fit, pieces, whole=False, from_nothing=done == 1)
+        if not _weigh(fit, pieces, frequency):
+            return False
+        if done >= _SKY_ROUNDS[0] and fit.excess > _STILL_FALLING * earlier_excess:
+            break
+    return True
 
 
-def _advance(fit: Fit, pieces: Sequence[_Piece], whole: bool) -> bool:
-    """Choose the priors and make one step, of the `whole` model or the sky alone. True if no other is needed."""
+def _align_roughly(fit: Fit, pieces: Sequence[Piece], frequency: float) -> None:
+    """Passes that lie a beam apart look like two sources. On a coarser sky they are one, and are drawn together."""
+    fit.pointing.values[:] = 0
+    fit.gains.values[:] = 0
+    effects, fit.gains.effects = fit.gains.effects, ()
+    for level in _ROUGH_LEVELS:
+        fit.sky.finest_level = level
+        fit.pointing.centre()
+        for number, whole in enumerate((False, True, True) if level else (False, False)):
+            fit.blur = max(fit.blur, 0.3 * 2**level)
+            _weigh(fit, pieces, frequency / 2**level, least_blur=0.3 * 2**level)
+            _advance(fit, pieces, whole, from_nothing=number == 0)
+    fit.gains.effects = effects
+
+
+def _remove_interference(fit: Fit, pieces: Sequence[Piece]) -> bool:
+    fit.common_noise = remove_common_noise(pieces, len(fit.pointing.scan_of_time))
+    for tone in fit.tones:
+        for_each(pieces, partial(remove_tone, frequency=tone))
+    return fit.common_noise or bool(fit.tones)
+
+
+def _advance(fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool = False) -> None:
+    """One round: choose the priors and make a step, of the `whole` model or of the sky alone."""
+    if fit.rounds and (fit.common_noise or fit.tones):
+        _remove_interference(fit, pieces)
+    fit.rounds += 1
     weight, on_offsets, on_gains = _information(fit, pieces)
     fit.sky.choose_prior(weight.reshape(fit.sky.knots.shape))
     start = np.zeros(fit.sky.knots.size + len(fit.pointing.values) + len(fit.gains.values))
     sky, pointing, gains = fit.split(start)
-    if fit.rounds == 0:  # the first map has given the weights, but its stripes must not stay in the sky
+    if from_nothing:  # the sky so far has given the weights, but its stripes must not stay
         sky[:] = -fit.sky.knots.ravel()
     pull, offset_score = _gradient(fit, pieces, start, with_residual=True)
     if whole:
@@ -111,64 +155,58 @@ def _advance(fit: Fit, pieces: Sequence[_Piece], whole: bool) -> bool:
         if not fit.found:
             fit.pointing.values[:] = 0
             fit.gains.values[:] = 0
-            return True
+            fit.change = 0.0
+            return
         pointing[:] = fit.pointing.allowed() - fit.pointing.values
         gains[:] = fit.gains.allowed() - fit.gains.values
         if start.any():
             pull = _gradient(fit, pieces, start, with_residual=True)[0]
 
-    sky, pointing, gains = fit.split(_solve(fit, pieces, start, pull, whole))
-    gains = gains.clip(-_LARGEST_GAIN_STEP, _LARGEST_GAIN_STEP)
+    step = _solve(fit, pieces, start, pull, whole)
+    sky, pointing, gains = fit.split(step)
+    gains[:] = gains.clip(-_LARGEST_GAIN_STEP, _LARGEST_GAIN_STEP)
+
+    def overlap(one: np.ndarray, other: np.ndarray) -> float:
+        """The inner product of two steps, by what they do to the calibrated signal."""
+        (x, y), (other_x, other_y) = (fit.pointing.scan(fit.split(v)[1]).T for v in (one, other))
+        products = np.column_stack([x * other_x, x * other_y + y * other_x, y * other_y])
+        return float((on_offsets * products).sum() + on_gains @ (fit.split(one)[2] * fit.split(other)[2]))
+
+    if fit.last_step is not None and whole and not start.any() and (back := -overlap(step, fit.last_step)) > 0:
+        step /= 1 + min(back / overlap(fit.last_step, fit.last_step), 1.0)  # the last step overshot, so this one would
+    fit.change = overlap(step, step)
+    fit.last_step = step if fit.change > 0 else None
     fit.sky.knots = fit.sky.knots + sky.reshape(fit.sky.knots.shape)
     fit.pointing.values += pointing
     fit.gains.values += gains
 
-    x, y = fit.pointing.scan(pointing).T
-    fit.change = (on_offsets * np.column_stack([x * x, 2 * x * y, y * y])).sum() + on_gains @ gains**2
-    return whole and fit.change < _SETTLED * fit.sky.freedom
 
-
-def _piece(part: Part) -> _Piece:
-    runs = len(part.row)
-    samples = len(part.runs.x)
-    linear = Linear._make([*np.zeros((len(Linear._fields) - 1, samples), np.float32), np.zeros((samples, 2))])
-    work = np.zeros((6, np.diff(part.runs.edges).max() + 1))
-    return _Piece(part, linear, work, np.ones(runs), np.ones(runs), np.ones(runs))
-
-
-def _each(pieces: Sequence[_Piece], function: Callable[[_Piece], np.ndarray]) -> np.ndarray:
-    """The rows of two numbers that `function` gives for the pieces of every rank."""
-    space = workspace()
-    local = [rows for found in space.map_threads(pieces, lambda own: list(map(function, own))) for rows in found]
-    return np.vstack(space.comm.allgather(np.vstack([np.empty((0, 2)), *local])))
-
-
-def _weigh(fit: Fit, pieces: Sequence[_Piece], frequency: float, evenly: bool) -> bool:
+def _weigh(fit: Fit, pieces: Sequence[Piece], frequency: float, evenly: bool = False, least_blur: float = 0.0) -> bool:
     """Scan the model, measure the noise on its residuals and weight the samples. False if there are none."""
     if not _measure_noise(fit, pieces, frequency):
         return False
 
-    def reweigh(blur: float, piece: _Piece) -> np.ndarray:
+    def reweigh(blur: float, piece: Piece) -> np.ndarray:
         steepest = np.zeros((len(piece.white), 2))
         noise = (piece.white, piece.stiffness, blur)
         kernels.reweigh(piece.part.runs, piece.linear, *noise, fit.rounds == 0, piece.work, steepest)
         return np.column_stack([steepest[:, 0], steepest[:, 1] ** 2]) / piece.white[:, np.newaxis]
 
-    steepness, square = _each(pieces, partial(reweigh, fit.blur)).T
+    steepness, square = pairs_from(pieces, partial(reweigh, fit.blur)).T
     if not (steep := steepness > 0).any():
         return False
     fit.blur = _blur(steepness[steep], square[steep])
     even_blur = min(_EVEN_BLUR, (_CONTRAST * np.median(steepness[steep])) ** -0.5) if evenly else 0.0
-    _each(pieces, partial(reweigh, max(fit.blur, float(even_blur))))
+    for_each(pieces, partial(reweigh, max(fit.blur, float(even_blur), least_blur)))
     return True
 
 
-def _measure_noise(fit: Fit, pieces: Sequence[_Piece], frequency: float) -> bool:
+def _measure_noise(fit: Fit, pieces: Sequence[Piece], frequency: float) -> bool:
     """Each run's noise is told from neighbouring samples, and raised by the usual excess on the scale of the beam."""
     offsets, steepness = np.ascontiguousarray(fit.pointing.offsets()), steepness_of(fit.sky.knots)
     beam = round(1.6 / frequency)  # second differences of such means are most sensitive where a source's slopes are
 
-    def linearise(piece: _Piece) -> np.ndarray:
+    def linearise(piece: Piece) -> np.ndarray:
         part, levels = piece.part, np.zeros((len(piece.gains), 2))
         piece.gains = np.exp(fit.gains.scan(fit.gains.values, part.scan, part.row))
         model = Unknowns(fit.sky.knots.ravel(), offsets, piece.gains)
@@ -176,7 +214,7 @@ def _measure_noise(fit: Fit, pieces: Sequence[_Piece], frequency: float) -> bool
         piece.white = levels[:, 0] ** 2
         return levels
 
-    quick, slow = _each(pieces, linearise).T
+    quick, slow = pairs_from(pieces, linearise).T
     if not (measured := quick > 0).any():
         return False
     both = measured & (slow > 0)
@@ -199,12 +237,12 @@ def _blur(steepness: np.ndarray, square: np.ndarray) -> float:
 
 
 def _total(
-    fit: Fit, pieces: Sequence[_Piece], columns: int, add: Callable[[_Piece, Unknowns], None]
+    fit: Fit, pieces: Sequence[Piece], columns: int, add: Callable[[Piece, Unknowns], None]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sums over all ranks: for the knots, for the times with so many `columns`, and for the gains' values."""
     sizes = np.cumsum([fit.sky.knots.size, columns * len(fit.pointing.scan_of_time), len(fit.gains.values)])
 
-    def work(own: Iterator[_Piece]) -> np.ndarray:
+    def work(own: Iterator[Piece]) -> np.ndarray:
         total = np.zeros(sizes[-1])
         knots, offsets, gains = np.split(total, sizes[:-1])
         for piece in own:
@@ -220,10 +258,10 @@ def _total(
     return knots, offsets.reshape(-1, columns), gains
 
 
-def _information(fit: Fit, pieces: Sequence[_Piece]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _information(fit: Fit, pieces: Sequence[Piece]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     width = fit.sky.knots.shape[1]
 
-    def add(piece: _Piece, out: Unknowns) -> None:
+    def add(piece: Piece, out: Unknowns) -> None:
         kernels.keep_sharp_slopes(piece.part.runs, piece.linear, piece.stiffness, piece.work)
         kernels.add_information(piece.part.runs, piece.linear, piece.gains, piece.stiffness, width, piece.work, out)
 
@@ -231,13 +269,13 @@ def _information(fit: Fit, pieces: Sequence[_Piece]) -> tuple[np.ndarray, np.nda
 
 
 def _gradient(
-    fit: Fit, pieces: Sequence[_Piece], change: np.ndarray, with_residual: bool
+    fit: Fit, pieces: Sequence[Piece], change: np.ndarray, with_residual: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """J' N^-1 (r - J change) for all unknowns, and its part for the offset at each time."""
     sky, pointing, gains = fit.split(change)
     offsets, width = fit.pointing.scan(pointing), fit.sky.knots.shape[1]
 
-    def add(piece: _Piece, out: Unknowns) -> None:
+    def add(piece: Piece, out: Unknowns) -> None:
         part = piece.part
         own = Unknowns(sky, offsets, fit.gains.scan(gains, part.scan, part.row))
         kernels.add_gradient(
@@ -248,7 +286,7 @@ def _gradient(
     return np.concatenate([on_sky, fit.pointing.transpose(on_offsets), on_gains]), on_offsets
 
 
-def _solve(fit: Fit, pieces: Sequence[_Piece], start: np.ndarray, pull: np.ndarray, whole: bool) -> np.ndarray:
+def _solve(fit: Fit, pieces: Sequence[Piece], start: np.ndarray, pull: np.ndarray, whole: bool) -> np.ndarray:
     """The change that maximises the linearised posterior: of the `whole` model, or else of the sky alone."""
     models = (fit.sky, fit.pointing, fit.gains)
 

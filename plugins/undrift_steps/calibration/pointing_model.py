@@ -92,6 +92,12 @@ class PointingModel:
             self._choose_jitter(pull[first:] - self._border @ self.solve(pull)[:first])
             self._choose_steady(pull)
 
+    def centre(self) -> None:
+        """Take the mean out of the shifts and out of the jitter. The sky must be fitted again."""
+        for values in np.split(self.values[1:], [self.first_node - 1]):
+            pairs = values.reshape(-1, 2)
+            pairs -= pairs.mean(axis=0)
+
     def allowed(self) -> np.ndarray:
         """The values, with zeros for the effects that the data do not show."""
         counts = [1, self.first_node - 1, len(self.values) - self.first_node]

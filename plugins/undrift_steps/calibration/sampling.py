@@ -18,7 +18,7 @@ from undrift_steps.numerics.calibration_kernels import Runs
 from undrift_steps.numerics.splines import fill_holes
 from undrift_steps.toolkit import Placer
 
-BYTES_PER_SAMPLE = 64  # of Runs and Linear, with their copy while they are gathered
+BYTES_PER_SAMPLE = 68  # of Runs and Linear, with their copy while they are gathered
 _SHARE = 1 / 14  # of a large observation
 _FEWEST = 300_000  # samples: fewer would save no time worth having
 _PER_KNOT = 8  # samples, which a smaller observation gets for each knot of its sky
@@ -26,6 +26,7 @@ _ENOUGH = 1_500_000  # samples, beyond which only the share counts
 _RUN_BEAMS = 20  # the length of a run, which is far more than its baseline remembers
 _RUN_SAMPLES = (96, 2048)  # the least and the most
 _FEWEST_GOOD = 12  # samples in a run, to tell its noise from
+_EDGE_BEAMS = 1.5  # the margin of the field that is left out
 _SHARP = 25.0  # times the usual steepness: a run that crosses this tells as much as many others
 _SHARP_SHARE = 0.35  # the most of the samples that go to such runs
 
@@ -51,6 +52,9 @@ def choose_runs(
     """This rank's runs, of about `samples` in all. `speeds` are in knots a sample; the signal is divided by `unit`."""
     edges = [_run_edges(scan, speed) for scan, speed in zip(data.scans, speeds, strict=True)]
     chosen = _choose(data, image, edges, samples)
+    inner = np.append(
+        _away_from_edges(np.isfinite(image), KNOTS_PER_BEAM * lattice.spacing), False
+    )  # last: off the grid
     placer = Placer(lattice.grid) if any(scan.has_positions for scan in data.scans) else None
     first_times = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
 
@@ -66,7 +70,7 @@ def choose_runs(
         else:
             y, x = np.divmod(block.pixel[at], lattice.grid.shape[1])
         weight = block.weights[at]
-        good = block.good[at] & (block.pixel[at] >= 0) & (weight > 0)
+        good = block.good[at] & inner[block.pixel[at]] & (weight > 0)
         signal, weight = (np.where(good, values, 0.0) for values in (block.signal[at], weight))
         count = np.add.reduceat(good, run_edges[:-1], dtype=np.int64)
 
@@ -85,6 +89,18 @@ def choose_runs(
         parts.append(Part(block.index, row + block.rows.start, runs))
 
     return [part for parts in data.fold(list, gather, "choosing samples") for part in parts]
+
+
+def _away_from_edges(observed: np.ndarray, beam: float) -> np.ndarray:
+    """The pixels well inside the field; `beam` is in pixels. Where the field is too narrow for that, all of them.
+
+    At the edge no other pass contradicts interference, which then is taken for a source that the others shy away from.
+    """
+    filled = ndimage.maximum_filter(observed, 2 * round(beam) + 1)
+    inner = ndimage.minimum_filter(filled, 2 * round((1 + _EDGE_BEAMS) * beam) + 1, mode="nearest")
+    margin = round(_EDGE_BEAMS * beam)
+    inner[:margin] = inner[len(inner) - margin :] = inner[:, :margin] = inner[:, inner.shape[1] - margin :] = False
+    return inner if inner[observed].mean() > 0.5 else observed
 
 
 def _run_edges(scan: Scan, speed: float) -> np.ndarray:

@@ -25,6 +25,7 @@ class SkyModel:
         self.freedom = 0.0
         """About how many of the sky's unknowns the data fix."""
         self.corner = corner
+        self.finest_level = 0
         self._variances: list[np.ndarray] = []
         self._refinements = [
             [_refinement(-(-length // 2**level)) for length in knots.shape] for level in range(_LEVELS)
@@ -50,7 +51,7 @@ class SkyModel:
         for level in range(len(self._refinements)):
             density, stiffness = self._coarsened(density, level) / 4, self._coarsened(stiffness, level) / 4
             area = 4.0 ** (level + 1)
-            from_data = density / (1 / (0.3 * area) + self.corner**4 * area / 3.3)
+            from_data = density / (1 / (0.3 * area) + (self.corner / 2**self.finest_level) ** 4 * area / 3.3)
             self._variances.append(1 / (from_data + 8.6 * stiffness / area))
 
     def _coarsened(self, image: np.ndarray, level: int) -> np.ndarray:
@@ -76,7 +77,9 @@ class SkyModel:
             pulls.append(self._coarsened(pulls[-1], level))
         change = self._variances[-1] * pulls[-1]
         for level in reversed(range(len(self._refinements))):
-            change = self._refined(change, level) + self._variances[level] * pulls[level]
+            change = self._refined(change, level)
+            if level >= self.finest_level:
+                change += self._variances[level] * pulls[level]
         return change.ravel()
 
 

@@ -15,7 +15,7 @@ from undrift_steps.numerics.compiled import kernel, lean_kernel
 from undrift_steps.numerics.splines import add_at, slopes_at, value_at
 
 OUTLIER = 3.0  # sigma, beyond which a sample's weight falls as the inverse square of its residual
-SHORTEST_RUN = 4  # samples
+WORK_ROWS = 6  # of the kernels' `work`, each one longer than the longest run
 _RIDGE = 1e-12  # keeps the baseline of a run without weight at zero
 _STIFFER = 16.0  # which halves the frequency
 _CLIP = 2.5  # times the mean absolute step: larger steps count as this large
@@ -46,6 +46,8 @@ class Linear(NamedTuple):
     slope_y: np.ndarray
     steepness: np.ndarray
     """The mean square of the sky's slope nearby."""
+    residual: np.ndarray
+    """The signal less the model and the baseline."""
     weight: np.ndarray
     factors: np.ndarray
     """(samples, 2), in float64: they solve for the baseline."""
@@ -174,6 +176,7 @@ def reweigh(
             _factorise(weight, factors, stiffness[run])
         steepest[run, 0] = steepest[run, 1] = 0.0
         for j in range(stop - start):
+            linear.residual[start + j] = residual[j] - baseline[j]
             if given[j] > 0 and steepness[j] > steepest[run, 0]:
                 steepest[run, 0], steepest[run, 1] = steepness[j], residual[j] - baseline[j]
 

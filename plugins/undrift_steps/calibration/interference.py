@@ -1,0 +1,76 @@
+"""Take tones and the array's common noise out of the samples that are fitted on.
+
+They would not mislead the fit, which measures its noise, but they can hide the faint sky from it. Both are estimated
+from the residuals anew in each round, so whatever of the sky they took at first is given back.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from undrift import workspace
+from undrift_steps.calibration.pieces import Piece
+
+_FEWEST_RUNS = 16  # that a spectrum, or the common noise at one time, is averaged over
+_COMMON = 3.0  # times the variance that independent detectors would leave in their mean
+_SPECTRUM_RUNS = 300  # about so many give the spectrum
+_SPECTRUM_SAMPLES = 64  # the shortest run that resolves a tone
+_SPECTRUM_LENGTH = 4096  # with padding, which puts a tone's phase right over a whole run
+_LINE = 3.0  # times the spectrum around it
+_MOST_TONES = 4
+
+
+def remove_common_noise(pieces: Sequence[Piece], times: int) -> bool:
+    """Subtract the detectors' mean residual at each of the `times`, if they share one."""
+    totals = np.zeros((3, times))
+    for piece in pieces:
+        time, weight = piece.times(), piece.linear.weight
+        for total, values in zip(totals, (weight * piece.linear.residual, weight, weight > 0), strict=True):
+            total += np.bincount(time, values, times)
+    pull, weight, count = workspace().comm.allreduce(totals)
+    enough = count >= _FEWEST_RUNS
+    if not enough.any() or np.mean(pull[enough] ** 2 / weight[enough]) < _COMMON:
+        return False
+    common = np.divide(pull, weight, out=np.zeros(times), where=enough).astype(np.float32)
+    for piece in pieces:
+        piece.subtract(common[piece.times()])
+    return True
+
+
+def find_tones(pieces: Sequence[Piece], runs: int) -> list[float]:
+    """The frequencies of the lines in the residuals' spectrum, in radians a sample. All ranks have `runs` runs."""
+    totals = np.zeros(_SPECTRUM_LENGTH // 2 + 3)
+    power = totals[2:]
+    for piece in pieces:
+        edges, every = piece.part.runs.edges, -(-runs // _SPECTRUM_RUNS)
+        for start, stop in zip(edges[:-1:every], edges[1::every], strict=True):
+            values = piece.linear.residual[start:stop] * np.sqrt(piece.linear.weight[start:stop])
+            if len(values) >= _SPECTRUM_SAMPLES and (energy := values @ values) > 0:
+                power += abs(fft.rfft(values * np.hanning(len(values)), _SPECTRUM_LENGTH)) ** 2 / energy
+                totals[:2] += 1, len(values)
+    count, samples = workspace().comm.allreduce(totals)[:2]
+    if count < _FEWEST_RUNS:
+        return []
+    resolution = int(_SPECTRUM_LENGTH * count / samples) + 1
+    peaks = np.flatnonzero(power == ndimage.maximum_filter1d(power, 4 * resolution, mode="mirror"))
+    lines = []
+    for peak in peaks[np.argsort(-power[peaks])]:
+        # Each side counts by itself: where the baseline cuts off steep noise there is a peak, but only one low side.
+        sides = (power[max(peak - 4 * resolution, 0) : max(peak - 2 * resolution, 0)], power[peak + 2 * resolution :])
+        if all(len(side) and power[peak] > _LINE * np.median(side[: 2 * resolution]) for side in sides):
+            lines.append(2 * np.pi * peak / _SPECTRUM_LENGTH)
+    return lines[:_MOST_TONES]
+
+
+def remove_tone(piece: Piece, frequency: float) -> None:
+    """Subtract a sine wave from each run, of its own amplitude and phase."""
+    edges, weight = piece.part.runs.edges, piece.linear.weight
+    length = np.diff(edges)
+    place = np.arange(edges[-1]) - edges[:-1].repeat(length)
+    phase = frequency * np.arange(length.max())
+    for wave in (np.cos(phase), np.sin(phase)):
+        wave = wave.astype(np.float32)[place]
+        pull, norm = (np.add.reduceat(weight * wave * values, edges[:-1]) for values in (piece.linear.residual, wave))
+        amplitude = np.divide(pull, norm, out=np.zeros_like(pull), where=norm > 0)
+        piece.subtract(amplitude.repeat(length) * wave)
