@@ -21,7 +21,7 @@ _LINE = 3.0  # times the spectrum around it
 _MOST_TONES = 4
 
 
-def remove_common_noise(pieces: Sequence[Piece], times: int) -> bool:
+def remove_common_noise(pieces: Sequence[Piece], times: int) -> None:
     """Subtract the detectors' mean residual at each of the `times`, if they share one."""
     totals = np.zeros((3, times))
     for piece in pieces:
@@ -31,11 +31,10 @@ def remove_common_noise(pieces: Sequence[Piece], times: int) -> bool:
     pull, weight, count = workspace().comm.allreduce(totals)
     enough = count >= _FEWEST_RUNS
     if not enough.any() or np.mean(pull[enough] ** 2 / weight[enough]) < _COMMON:
-        return False
+        return
     common = np.divide(pull, weight, out=np.zeros(times), where=enough).astype(np.float32)
     for piece in pieces:
         piece.subtract(common[piece.times()])
-    return True
 
 
 def find_tones(pieces: Sequence[Piece], runs: int) -> list[float]:

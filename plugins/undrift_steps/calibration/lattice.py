@@ -1,5 +1,6 @@
 """The knots of the smooth sky, and how they lie on the map's grid."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import ndimage
 from scipy.interpolate import BSpline
 
 from undrift import Grid, Timelines
+from undrift_steps.calibration.sky_model import LEVELS
 from undrift_steps.numerics.splines import fill_holes, knots_through
 from undrift_steps.toolkit import grid_of
 
@@ -24,7 +26,9 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
-        height, width = (int(length / self.spacing) + 2 * _MARGIN + 2 for length in self.grid.shape)
+        height, width = (
+            math.ceil((side / self.spacing + 2 * _MARGIN) / 2**LEVELS) * 2**LEVELS for side in self.grid.shape
+        )
         return height, width
 
     @property

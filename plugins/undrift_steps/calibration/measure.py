@@ -8,13 +8,15 @@ import numpy as np
 
 from undrift import Grid, Timelines, workspace
 from undrift_steps.calibration.corrections import Compass, grid_axes
-from undrift_steps.calibration.fit import CORNER, Fit, improve
+from undrift_steps.calibration.fit import improve
 from undrift_steps.calibration.gain_model import GainModel, number_detectors
 from undrift_steps.calibration.lattice import KNOTS_PER_BEAM, Lattice, lattice_for
+from undrift_steps.calibration.pieces import Fit, Piece
 from undrift_steps.calibration.pointing_model import PointingModel, speed_of
 from undrift_steps.calibration.sampling import BYTES_PER_SAMPLE, choose_runs, samples_wanted
 from undrift_steps.calibration.sky_model import SkyModel
 from undrift_steps.calibration.tracks import Track, unbroken_edges
+from undrift_steps.calibration.weighting import CORNER
 from undrift_steps.numerics.binning import mean_of
 from undrift_steps.numerics.gnomonic import angles_of
 from undrift_steps.toolkit import Maps, bin_moments
@@ -70,8 +72,8 @@ def measure(
     speed = float(np.median(speeds))
     frequency = float(np.clip(speed / (KNOTS_PER_BEAM / _FWHM_PER_SIGMA), *_FREQUENCY))
     sky = SkyModel(lattice.knots_of(image), CORNER * frequency / speed)
-    fit = Fit(sky, pointing, GainModel(number_detectors(data.scans), effects))
-    improve(fit, parts, frequency)
+    fit = Fit(sky, pointing, GainModel(number_detectors(data.scans), effects), frequency)
+    improve(fit, [Piece.of(part) for part in parts])
 
     used = sum(workspace().comm.allgather(sum(len(part.runs.x) for part in parts)))
     return _on_sky(fit, lattice, used, has_positions=tracks is not None)

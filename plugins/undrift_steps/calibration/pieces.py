@@ -1,4 +1,4 @@
-"""The samples of a fit with what its model makes of them, shared out over threads and ranks."""
+"""The state of a fit: its models, which all ranks share, and this rank's pieces of the samples."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,49 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift import workspace
+from undrift_steps.calibration.gain_model import GainModel
+from undrift_steps.calibration.pointing_model import PointingModel
 from undrift_steps.calibration.sampling import Part
+from undrift_steps.calibration.sky_model import SkyModel
 from undrift_steps.numerics.calibration_kernels import WORK_ROWS, Linear
+
+
+@dataclass
+class Fit:
+    """The three models, as far as they have been fitted."""
+
+    sky: SkyModel
+    pointing: PointingModel
+    gains: GainModel
+    frequency: float
+    """The beam's, in radians a sample: the inverse of the samples in which the array moves by the beam's sigma."""
+    blur: float = 0.3
+    """The position error, in knots, that would explain what is left of the residuals on steep emission."""
+    even_blur: float = 0.0
+    """The one to assume, so that bright sources do not outweigh the rest of the sky."""
+    excess: float = np.inf
+    """The residuals' variance on the scale of the beam, over what their white noise would give."""
+    tones: Sequence[float] = ()
+    last_step: tuple[np.ndarray, np.ndarray] | None = None
+    """The last round's change of the offsets and of the gains."""
+    change: float = np.inf
+    """What it did to the calibrated signal, as a chi-square."""
+    rounds: int = 0
+    converged: bool = True
+
+    @property
+    def found(self) -> list[str]:
+        """The effects that the data show."""
+        return [name for name, prior in (self.pointing.priors | self.gains.priors).items() if prior.variance]
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.sky.knots.size + len(self.pointing.values) + len(self.gains.values)
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        """The sky's, the pointing's and the gains' parts of a vector of all unknowns."""
+        return np.split(vector, np.cumsum([self.sky.knots.size, len(self.pointing.values)]))
 
 
 @dataclass

@@ -19,10 +19,10 @@ from undrift_steps.numerics.splines import fill_holes
 from undrift_steps.toolkit import Placer
 
 BYTES_PER_SAMPLE = 68  # of Runs and Linear, with their copy while they are gathered
-_SHARE = 1 / 14  # of a large observation
+_SHARE = 0.04  # of a large observation
 _FEWEST = 300_000  # samples: fewer would save no time worth having
-_PER_KNOT = 8  # samples, which a smaller observation gets for each knot of its sky
-_ENOUGH = 1_500_000  # samples, beyond which only the share counts
+_PER_KNOT = 4  # samples, which a smaller observation gets for each knot of its sky
+_ENOUGH = 700_000  # samples, beyond which only the share counts
 _RUN_BEAMS = 20  # the length of a run, which is far more than its baseline remembers
 _RUN_SAMPLES = (96, 2048)  # the least and the most
 _FEWEST_GOOD = 12  # samples in a run, to tell its noise from
@@ -59,7 +59,8 @@ def choose_runs(
     first_times = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
 
     def gather(parts: list[Part], block: Block) -> None:
-        row, piece = np.nonzero(chosen[block.index][block.rows] & (np.diff(edges[block.index]) >= _FEWEST_GOOD))
+        long_enough = np.diff(edges[block.index]) >= _FEWEST_GOOD
+        piece, row = np.nonzero((chosen[block.index][block.rows] & long_enough).T)  # neighbours on the sky, together
         if not len(row):
             return
         first, length = edges[block.index][piece], np.diff(edges[block.index])[piece]

@@ -5,15 +5,23 @@ sharp, while blank sky goes flat and offers no noise to lock on.
 """
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
-from undrift_steps.numerics.compiled import kernel
+from undrift_steps.numerics.lattices import add_refined, coarsened, laplacian
+
+LEVELS = 3
+"""How often the preconditioner doubles the knots' spacing. The lattice's sides must be halved so many times."""
 
 _REACH = 5  # knots over which the sky's roughness and the data's weight are averaged
-_OWN_SHARE = 0.12  # of the weight near a knot, what a change of that knot alone meets
+_GAUSSIAN = np.array([1, 4, 6, 4, 1]) / 16  # of one knot: it leaves a point source 1/5 of its roughness, noise 1/125
+_SOURCE_ROUGHNESS = 5.0  # so this restores that of the sky, and hardly any of the noise
 _DOUBT = 1.5  # times the roughness that noise would give: less than that is smoothed away
-_LEVELS = 3  # of coarser splines in the preconditioner
 _STIFFEST = 100.0  # the prior over the data's weight; more would only slow the solver
+
+# Integrals over one basis function, in units of its spacing: its square, and those of its second derivative and its
+# Laplacian. The finest level has cubic splines and a Laplacian of five points; the others have quadratic ones.
+_FINEST_SQUARE, _FINEST_LAPLACIAN = 0.2, 20.0
+_SQUARE, _CURVATURE, _LAPLACIAN = 0.3, 3.3, 8.6
 
 
 class SkyModel:
@@ -21,21 +29,20 @@ class SkyModel:
 
     def __init__(self, knots: np.ndarray, corner: float) -> None:
         self.knots = knots
+        self.corner = corner
+        """The wavenumber, in radians a knot, below which the baselines take the sky."""
+        self.rough = False
+        """Whether changes are kept to knots of twice the spacing, with baselines twice as slow."""
         self.stiffness = np.zeros(knots.shape)
         self.freedom = 0.0
         """About how many of the sky's unknowns the data fix."""
-        self.corner = corner
-        self.finest_level = 0
         self._variances: list[np.ndarray] = []
-        self._refinements = [
-            [_refinement(-(-length // 2**level)) for length in knots.shape] for level in range(_LEVELS)
-        ]
+        self._curvature = np.zeros(knots.shape)
 
     def choose_prior(self, weight: np.ndarray) -> None:
         """One step toward the most probable stiffness, given the `weight` of the samples nearest to each knot."""
-        curvature = np.zeros(self.knots.shape)
-        _laplacian(curvature, ndimage.gaussian_filter(self.knots, 1.0, mode="nearest", radius=2))
-        roughness = 5 * _local_mean(curvature**2, _REACH)
+        laplacian(self._curvature, _smoothed(self.knots, _GAUSSIAN))
+        roughness = _SOURCE_ROUGHNESS * _local_mean(self._curvature**2, _REACH)
         density = _local_mean(weight, _REACH)
         observed = density > 1e-9 * density.max()
         usual = float(np.median(density[observed][::7]))
@@ -44,72 +51,42 @@ class SkyModel:
         fixed = 1 / (2 + 8 * np.sqrt(self.stiffness / density))
         self.stiffness = 1 / (roughness / (_DOUBT * fixed) + 1 / (_STIFFEST * np.maximum(density, usual)))
         self.freedom = float(fixed[observed].sum())
-        self._variances = [
-            1 / (0.2 * _local_mean(weight, 3) + 16 * self.stiffness + 4 * _local_mean(self.stiffness, 3))
-        ]
-        density, stiffness = weight, self.stiffness
-        for level in range(len(self._refinements)):
-            density, stiffness = self._coarsened(density, level) / 4, self._coarsened(stiffness, level) / 4
-            area = 4.0 ** (level + 1)
-            from_data = density / (1 / (0.3 * area) + (self.corner / 2**self.finest_level) ** 4 * area / 3.3)
-            self._variances.append(1 / (from_data + 8.6 * stiffness / area))
+        self._variances = self._level_variances(weight)
 
-    def _coarsened(self, image: np.ndarray, level: int) -> np.ndarray:
-        down, across = self._refinements[level]
-        return down.T @ image @ across
+    def _level_variances(self, weight: np.ndarray) -> list[np.ndarray]:
+        """For each level, the variance of each knot were all others known."""
+        finest = 1 / (_FINEST_SQUARE * _local_mean(weight, 3) + _FINEST_LAPLACIAN * self.stiffness)
+        variances = [0 * finest if self.rough else finest]
+        density, stiffness, corner = weight, self.stiffness, self.corner / 2 if self.rough else self.corner
+        for level in range(1, LEVELS + 1):
+            density, stiffness, area = coarsened(density) / 4, coarsened(stiffness) / 4, 4.0**level
+            from_data = density / (1 / (_SQUARE * area) + corner**4 * area / _CURVATURE)
+            variances.append(1 / (from_data + _LAPLACIAN * stiffness / area))
+        return variances
 
-    def _refined(self, image: np.ndarray, level: int) -> np.ndarray:
-        down, across = self._refinements[level]
-        return down @ (image @ across.T)
-
-    def penalty(self, knots: np.ndarray) -> np.ndarray:
+    def penalty(self, knots: np.ndarray, out: np.ndarray) -> None:
         """Apply the prior's inverse covariance to flattened knots."""
-        curvature, result = np.zeros(self.knots.shape), np.zeros(self.knots.shape)
-        _laplacian(curvature, knots.reshape(self.knots.shape))
-        curvature *= self.stiffness
-        _laplacian(result, curvature)
-        return result.ravel()
+        laplacian(self._curvature, knots.reshape(self.knots.shape), self.stiffness)
+        laplacian(out.reshape(self.knots.shape), self._curvature)
 
-    def solve(self, pull: np.ndarray) -> np.ndarray:
-        """Apply a rough inverse of information plus prior."""
+    def solve(self, pull: np.ndarray, out: np.ndarray) -> None:
+        """Apply a rough inverse of information plus prior: the sum of a diagonal one on each level."""
         pulls = [pull.reshape(self.knots.shape)]
-        for level in range(len(self._refinements)):
-            pulls.append(self._coarsened(pulls[-1], level))
-        change = self._variances[-1] * pulls[-1]
-        for level in reversed(range(len(self._refinements))):
-            change = self._refined(change, level)
-            if level >= self.finest_level:
-                change += self._variances[level] * pulls[level]
-        return change.ravel()
-
-
-def _refinement(length: int) -> sparse.csr_array:
-    """The matrix that takes a quadratic spline to knots of half the spacing."""
-    fine = np.arange(length)
-    nearest = fine // 2
-    other = np.clip(nearest + 2 * (fine % 2) - 1, 0, nearest[-1])
-    shares = np.repeat([0.75, 0.25], length)
-    return sparse.csr_array((shares, (np.tile(fine, 2), np.append(nearest, other))))
+        for _ in range(LEVELS):
+            pulls.append(coarsened(pulls[-1]))
+        changes = [out.reshape(self.knots.shape), *pulls[1:]]
+        for level in reversed(range(LEVELS + 1)):
+            np.multiply(self._variances[level], pulls[level], out=changes[level])
+            if level < LEVELS:
+                add_refined(changes[level], changes[level + 1])
 
 
 def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
     """Summed anew for each pixel: a running sum would carry the rounding of a bright source across the map."""
+    return _smoothed(image, np.full(reach, 1 / reach))
+
+
+def _smoothed(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for axis in range(2):
-        image = ndimage.correlate1d(image, np.full(reach, 1 / reach), axis, mode="nearest")
+        image = ndimage.correlate1d(image, weights, axis, mode="nearest")
     return image
-
-
-@kernel
-def _laplacian(out: np.ndarray, image: np.ndarray) -> None:
-    """With mirrored edges, which keep it symmetric."""
-    height, width = image.shape
-    for row in range(height):
-        below, line, above, result = image[max(row - 1, 0)], image[row], image[min(row + 1, height - 1)], out[row]
-        for i in range(width):
-            result[i] = below[i] + above[i] - 4 * line[i]
-        for i in range(width - 1):
-            result[i] += line[i + 1]
-        for i in range(width - 1):
-            result[i + 1] += line[i]
-        result[0] += line[0]
-        result[width - 1] += line[width - 1]

@@ -21,7 +21,7 @@ Beam = Annotated[
 ]
 Samples = Annotated[
     int | None,
-    Field(ge=1000, description="About how many samples to fit on. Default: 7%, and more of a small observation."),
+    Field(ge=1000, description="About how many samples to fit on. Default: 4%, and more of a small observation."),
 ]
 
 

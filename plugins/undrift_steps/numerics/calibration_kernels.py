@@ -7,6 +7,7 @@ q. With weights W that noise is inverted exactly, whatever samples are missing:
     N^-1 r = W (r - b),    (W + q D'D) b = W r.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,12 @@ OUTLIER = 3.0  # sigma, beyond which a sample's weight falls as the inverse squa
 WORK_ROWS = 6  # of the kernels' `work`, each one longer than the longest run
 _RIDGE = 1e-12  # keeps the baseline of a run without weight at zero
 _STIFFER = 16.0  # which halves the frequency
+_STRIDE = 6  # samples, which then lie a spline's width apart
 _CLIP = 2.5  # times the mean absolute step: larger steps count as this large
 _CLIPPED_MEAN = 0.778  # what that makes of the mean absolute value of a unit Gaussian
+
+
+_loop = partial(kernel, _nrt=False)  # they allocate nothing, so the slices of each run need no counting
 
 
 class Runs(NamedTuple):
@@ -59,7 +64,7 @@ class Unknowns(NamedTuple):
     knots: np.ndarray
     """Flattened."""
     offsets: np.ndarray
-    """(times, 2): along x and y, in knots."""
+    """(times, 2), flattened: along x and y, in knots."""
     gains: np.ndarray
     """For each run."""
 
@@ -116,7 +121,7 @@ def _noise_level(work: np.ndarray, sums: np.ndarray, bad: np.ndarray, count: int
     return mean / (_CLIPPED_MEAN * np.sqrt(6 * width))
 
 
-@kernel
+@_loop
 def linearise(
     runs: Runs, linear: Linear, model: Unknowns, steepness: np.ndarray, beam: int, work: np.ndarray, levels: np.ndarray
 ) -> None:
@@ -127,9 +132,9 @@ def linearise(
     for run in range(len(runs.first_time)):
         start, stop, gain = runs.edges[run], runs.edges[run + 1], model.gains[run]
         for j in range(stop - start):
-            i, time = np.uint64(start + j), np.uint64(runs.first_time[run] + j)
-            x = min(max(runs.x[i] + model.offsets[time, 0], 1.0), width - 2.01)
-            y = min(max(runs.y[i] + model.offsets[time, 1], 1.0), height - 2.01)
+            i, time = np.uint64(start + j), 2 * (runs.first_time[run] + j)
+            x = min(max(runs.x[i] + model.offsets[time], 1.0), width - 2.01)
+            y = min(max(runs.y[i] + model.offsets[time + 1], 1.0), height - 2.01)
             value, slope_x, slope_y = slopes_at(model.knots, width, x, y)
             linear.x[i], linear.y[i], linear.model[i] = x, y, gain * value
             linear.slope_x[i], linear.slope_y[i] = gain * slope_x, gain * slope_y
@@ -140,7 +145,7 @@ def linearise(
             levels[run, k] = _noise_level(work[2], sums, bad, stop - start, beam if k else 1)
 
 
-@kernel
+@_loop
 def reweigh(
     runs: Runs,
     linear: Linear,
@@ -181,13 +186,14 @@ def reweigh(
                 steepest[run, 0], steepest[run, 1] = steepness[j], residual[j] - baseline[j]
 
 
-@kernel
-def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.ndarray) -> None:
+@_loop
+def keep_sharp_slopes(
+    runs: Runs, linear: Linear, stiffness: np.ndarray, smooth: np.ndarray, factors: np.ndarray
+) -> None:
     """Take from the slopes what changes far more slowly than the baseline.
 
     That part tells nothing of a slow offset. But times a quick one it would imitate any noise that detectors share.
     """
-    smooth, factors = work[0], work[1:3].reshape(-1, 2)
     for run in range(len(stiffness)):
         start, stop = runs.edges[run], runs.edges[run + 1]
         weight, stiffer = linear.weight[start:stop], _STIFFER * stiffness[run]
@@ -198,7 +204,7 @@ def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: n
                 slope[j] -= smooth[j]
 
 
-@kernel
+@_loop
 def add_gradient(
     runs: Runs,
     linear: Linear,
@@ -219,26 +225,33 @@ def add_gradient(
         start, stop, first, gain = runs.edges[run], runs.edges[run + 1], runs.first_time[run], gains[run]
         x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
         slope_x, slope_y, weight = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.weight[start:stop]
-        signal, offsets, pull = runs.signal[start:stop], change.offsets[first:], out.offsets[first:]
+        signal, offsets, pull = runs.signal[start:stop], change.offsets[2 * first :], out.offsets[2 * first :]
         level = model[0]  # a constant belongs to the baseline, and would only cost precision
-        for j in range(stop - start):
-            value = gain * value_at(change.knots, width, x[j], y[j]) + change.gains[run] * (model[j] - level)
-            values[j] = -value - slope_x[j] * offsets[j, 0] - slope_y[j] * offsets[j, 1]
+        count, gain_change = stop - start, change.gains[run]
+        for j in range(count):
+            values[j] = value_at(change.knots, width, x[j], y[j])
+        for j in range(count):
+            moved = slope_x[j] * offsets[2 * j] + slope_y[j] * offsets[2 * j + 1]
+            values[j] = -gain * values[j] - gain_change * (model[j] - level) - moved
         if with_residual:
-            for j in range(stop - start):
+            for j in range(count):
                 values[j] += signal[j] - model[j]
         _baseline(baseline, values, weight, linear.factors[start:stop], stiffness[run])
         along_model = 0.0
-        for j in range(stop - start):
-            value = weight[j] * (values[j] - baseline[j])
-            add_at(out.knots, width, x[j], y[j], gain * value)
-            pull[j, 0] += slope_x[j] * value
-            pull[j, 1] += slope_y[j] * value
-            along_model += (model[j] - level) * value
+        for j in range(count):
+            values[j] = weight[j] * (values[j] - baseline[j])
+            along_model += (model[j] - level) * values[j]
+        for j in range(count):
+            pull[2 * j] += slope_x[j] * values[j]
+            pull[2 * j + 1] += slope_y[j] * values[j]
+        # Neighbours overlap without being aligned, and each would wait for the last one's store: so take them apart.
+        for first_sample in range(_STRIDE):
+            for j in range(first_sample, count, _STRIDE):
+                add_at(out.knots, width, x[j], y[j], gain * values[j])
         out.gains[run] += along_model
 
 
-@kernel
+@_loop
 def add_information(
     runs: Runs, linear: Linear, gains: np.ndarray, stiffness: np.ndarray, width: int, work: np.ndarray, out: Unknowns
 ) -> None:
@@ -252,7 +265,7 @@ def add_information(
         weight, factors, total = (
             linear.weight[start:stop],
             linear.factors[start:stop],
-            out.offsets[runs.first_time[run] :],
+            out.offsets[3 * runs.first_time[run] :],
         )
         slope_x, slope_y, model = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.model[start:stop]
         for j in range(stop - start):
@@ -268,9 +281,9 @@ def add_information(
                 bend_x = work[3, j - 1] - 2 * work[3, j] + work[3, j + 1]
                 bend_y = work[4, j - 1] - 2 * work[4, j] + work[4, j + 1]
                 bend = work[5, j - 1] - 2 * work[5, j] + work[5, j + 1]
-            total[j, 0] += weight[j] * left_x * left_x + q * bend_x * bend_x
-            total[j, 1] += weight[j] * left_x * left_y + q * bend_x * bend_y
-            total[j, 2] += weight[j] * left_y * left_y + q * bend_y * bend_y
+            total[3 * j] += weight[j] * left_x * left_x + q * bend_x * bend_x
+            total[3 * j + 1] += weight[j] * left_x * left_y + q * bend_x * bend_y
+            total[3 * j + 2] += weight[j] * left_y * left_y + q * bend_y * bend_y
             on_gain += weight[j] * left * left + q * bend * bend
             knot = int(linear.y[start + j] + 0.5) * width + int(linear.x[start + j] + 0.5)
             out.knots[knot] += weight[j] * gains[run] ** 2

@@ -4,10 +4,13 @@ Knot (row, column) lies at y = row, x = column. A position needs the two knots o
 within 1 <= x < width - 2, and likewise in y.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
 from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
+from undrift_steps.numerics.vectors import load_quad, quad, store, total
 
 Four = tuple[float, float, float, float]
 
@@ -57,51 +60,54 @@ def _share_slopes(t: float) -> Four:
 
 
 @lean_kernel
-def _mix(knots: np.ndarray, at: np.uint64, shares: Four) -> float:
-    one = np.uint64(1)  # unsigned indices spare the test for counting from the end
-    near = shares[0] * knots[at] + shares[1] * knots[at + one]
-    return near + shares[2] * knots[at + one + one] + shares[3] * knots[at + one + one + one]
+def _all(value: float) -> Any:
+    return quad(value, value, value, value)
+
+
+@lean_kernel
+def _shares_at_once(t: float) -> Any:
+    """`_shares`, in one register."""
+    cubic = quad(-1 / 6, 0.5, -0.5, 1 / 6) * _all(t) + quad(0.5, -1.0, 0.5, 0.0)
+    return (cubic * _all(t) + quad(-0.5, 0.0, 0.5, 0.0)) * _all(t) + quad(1 / 6, 2 / 3, 1 / 6, 0.0)
+
+
+@lean_kernel
+def _mix_rows(knots: np.ndarray, corner: int, width: int, shares: Four) -> Any:
+    """Four rows of four knots, added up in these shares."""
+    lower = load_quad(knots, corner) * _all(shares[0]) + load_quad(knots, corner + width) * _all(shares[1])
+    upper = load_quad(knots, corner + 2 * width) * _all(shares[2]) + load_quad(knots, corner + 3 * width) * _all(
+        shares[3]
+    )
+    return lower + upper
 
 
 @lean_kernel
 def value_at(knots: np.ndarray, width: int, x: float, y: float) -> float:
     """For kernels: the value of the spline with these flattened knots."""
-    column, row = int(x), int(y)
-    along, across = _shares(x - column), _shares(y - row)
-    corner = (row - 1) * width + column - 1
-    value = 0.0
-    for k in range(4):
-        value += across[k] * _mix(knots, np.uint64(corner + k * width), along)
-    return value
+    column, row = np.floor(x), np.floor(y)
+    corner = (int(row) - 1) * width + int(column) - 1
+    return total(_mix_rows(knots, corner, width, _shares(y - row)) * _shares_at_once(x - column))
 
 
 @lean_kernel
 def slopes_at(knots: np.ndarray, width: int, x: float, y: float) -> tuple[float, float, float]:
     """For kernels: the value, and the slopes along x and y."""
-    column, row = int(x), int(y)
-    along, across = _shares(x - column), _shares(y - row)
-    along_slopes, across_slopes = _share_slopes(x - column), _share_slopes(y - row)
-    corner = (row - 1) * width + column - 1
-    value = slope_x = slope_y = 0.0
-    for k in range(4):
-        at = np.uint64(corner + k * width)
-        line = _mix(knots, at, along)
-        value += across[k] * line
-        slope_x += across[k] * _mix(knots, at, along_slopes)
-        slope_y += across_slopes[k] * line
-    return value, slope_x, slope_y
+    column, row = np.floor(x), np.floor(y)
+    corner = (int(row) - 1) * width + int(column) - 1
+    line, along = _mix_rows(knots, corner, width, _shares(y - row)), _shares_at_once(x - column)
+    first, second, third, fourth = _share_slopes(x - column)
+    slope_y = total(_mix_rows(knots, corner, width, _share_slopes(y - row)) * along)
+    return total(line * along), total(line * quad(first, second, third, fourth)), slope_y
 
 
 @lean_kernel
 def add_at(knots: np.ndarray, width: int, x: float, y: float, value: float) -> None:
     """For kernels: the transpose of `value_at`."""
-    column, row = int(x), int(y)
-    along, across = _shares(x - column), _shares(y - row)
-    corner = (row - 1) * width + column - 1
+    column, row = np.floor(x), np.floor(y)
+    corner = (int(row) - 1) * width + int(column) - 1
+    line, across = _shares_at_once(x - column) * _all(value), _shares(y - row)
     for k in range(4):
-        line = value * across[k]
-        for j in range(4):
-            knots[np.uint64(corner + k * width + j)] += line * along[j]
+        store(knots, corner + k * width, load_quad(knots, corner + k * width) + line * _all(across[k]))
 
 
 @kernel
