@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from undrift import workspace
+from undrift_steps.calibration.evidence import DECISIVE
 from undrift_steps.calibration.interference import find_tones
 from undrift_steps.calibration.pieces import Fit, Piece
 from undrift_steps.calibration.system import gradient, information, solve
@@ -13,33 +14,45 @@ from undrift_steps.calibration.weighting import remove_interference, weigh
 _SKY_ROUNDS = (2, 6)  # the least and the most that fit the sky alone, before any effect is tested
 _STILL_FALLING = 0.7  # the sky is not yet fitted while a round cuts the residuals' variance to less than this share
 _MOST_ROUNDS = 30
-_SETTLED = 0.1  # a round that changes the calibrated signal by this share of the noise in the sky is the last
+_LAST_ROUNDS = 2  # after jitter, for the gains that only bright sources show
+_MATTERS = 0.04  # odds, for each unknown of the sky, below which a fault is lost in the noise of the final map
+_SETTLED = 0.04  # a round that changes the calibrated signal by this share of the noise in the sky is the last
 _INTERFERED = 2.0  # residuals with more than this times the white noise's variance are searched for interference
 _BEYOND_REACH = 0.6  # knots of blur, at which some passes over a source lie a whole beam apart
 _LARGEST_GAIN_STEP = 0.5  # in the logarithm, over which the model is roughly linear
 
 
-def improve(fit: Fit, pieces: Sequence[Piece]) -> None:
-    """Go on until the calibration has settled, or the data show no effect."""
+def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
+    """Go on until the calibration has settled, or the data show no effect. The pieces hold this `share` of the data."""
     if not _fit_sky(fit, pieces):
         return
-    _advance(fit, pieces, whole=True)
+    _advance(fit, pieces, whole=True, least_odds=DECISIVE + _MATTERS * share * fit.sky.freedom)
     if not fit.found:
         return
     if fit.blur > _BEYOND_REACH and any(prior.variance for prior in fit.pointing.priors.values()):
         _align_roughly(fit, pieces)
 
     # A source and the jitter of its passes can move together, and only fainter sky tells where they belong. The solver
-    # finds that slowly if the source has its whole weight, so it gets that for the last round alone.
+    # finds that slowly if the source has its whole weight, so it gets that only once the jitter has settled.
+    if "jitter" in fit.found:
+        _settle(fit, pieces, evenly=True)
+    if "jitter" in fit.found:
+        for _ in range(_LAST_ROUNDS):
+            weigh(fit, pieces)
+            _advance(fit, pieces, whole=True)
+            if not any(prior.variance for prior in fit.gains.priors.values()):
+                break
+    else:
+        _settle(fit, pieces, evenly=False)
+
+
+def _settle(fit: Fit, pieces: Sequence[Piece], evenly: bool) -> None:
     fit.converged = False
     while fit.rounds < _MOST_ROUNDS and not fit.converged:
-        weigh(fit, pieces, evenly="jitter" in fit.found)
+        weigh(fit, pieces, evenly)
         _advance(fit, pieces, whole=True)
         fit.converged = fit.change < _SETTLED * fit.sky.freedom
-    if "jitter" in fit.found:
-        weigh(fit, pieces)
-        fit.last_step = None
-        _advance(fit, pieces, whole=True)
+    fit.last_step = None
 
 
 def _fit_sky(fit: Fit, pieces: Sequence[Piece]) -> bool:
@@ -74,10 +87,13 @@ def _align_roughly(fit: Fit, pieces: Sequence[Piece]) -> None:
     fit.gains.effects = gain_effects
 
 
-def _advance(fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool = False) -> None:
+def _advance(
+    fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool = False, least_odds: float = 0.0
+) -> None:
     """One round: choose the priors and make a step, of the `whole` model or of the sky alone.
 
     `from_nothing` starts from a flat sky. The sky so far has given the weights, but its stripes must not stay.
+    Nothing is found unless some effect has odds of `least_odds`.
     """
     if fit.tones or fit.excess > _INTERFERED:
         remove_interference(fit, pieces)
@@ -92,10 +108,8 @@ def _advance(fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool 
     if whole:
         fit.pointing.choose_priors(on_offsets, offset_score)
         fit.gains.choose_priors(on_gains, fit.split(pull)[2], fit.sky.freedom)
-        if not fit.found:
-            fit.pointing.values[:] = 0
-            fit.gains.values[:] = 0
-            fit.change = 0.0
+        if not fit.found or max(prior.odds for prior in fit.priors.values()) < least_odds:
+            fit.forget_effects()
             return
         # An effect that the data no longer show goes back to zero.
         _, pointing, gains = fit.split(start)

@@ -73,7 +73,7 @@ def measure(
     frequency = float(np.clip(speed / (KNOTS_PER_BEAM / _FWHM_PER_SIGMA), *_FREQUENCY))
     sky = SkyModel(lattice.knots_of(image), CORNER * frequency / speed)
     fit = Fit(sky, pointing, GainModel(number_detectors(data.scans), effects), frequency)
-    improve(fit, [Piece.of(part) for part in parts])
+    improve(fit, [Piece.of(part) for part in parts], wanted / data.size)
 
     used = sum(workspace().comm.allgather(sum(len(part.runs.x) for part in parts)))
     return _on_sky(fit, lattice, used, has_positions=tracks is not None)

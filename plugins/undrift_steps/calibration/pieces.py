@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift import workspace
+from undrift_steps.calibration.evidence import NO_EFFECT, Prior
 from undrift_steps.calibration.gain_model import GainModel
 from undrift_steps.calibration.pointing_model import PointingModel
 from undrift_steps.calibration.sampling import Part
@@ -37,9 +38,20 @@ class Fit:
     converged: bool = True
 
     @property
+    def priors(self) -> dict[str, Prior]:
+        """For each effect, by name."""
+        return self.pointing.priors | self.gains.priors
+
+    @property
     def found(self) -> list[str]:
         """The effects that the data show."""
-        return [name for name, prior in (self.pointing.priors | self.gains.priors).items() if prior.variance]
+        return [name for name, prior in self.priors.items() if prior.variance]
+
+    def forget_effects(self) -> None:
+        for model in (self.pointing, self.gains):
+            model.values[:] = 0
+            model.priors = dict.fromkeys(model.priors, NO_EFFECT)
+        self.change = 0.0
 
     @property
     def size(self) -> int:
