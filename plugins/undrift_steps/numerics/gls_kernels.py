@@ -1,7 +1,6 @@
 """Move between the unknowns of GLS and timelines in tiles, (tiles, times, WIDTH).
 
-The map is padded to whole cells of CELL x CELL pixels. A sample sees its pixel, plus the slope of that pixel's cell
-times its own offset from the pixel's centre. The slopes are kept for each strip, the CELL pixels of one cell's row.
+A sample sees its pixel, plus the whole map's slope times its own offset from that pixel's centre.
 """
 
 from typing import NamedTuple
@@ -11,7 +10,6 @@ import numpy as np
 from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
 
-CELL = 8
 OFFSET_STEPS = 250
 """An offset within a pixel is kept in one byte, in this many steps to a pixel."""
 
@@ -32,71 +30,64 @@ class Couplings(NamedTuple):
 
 
 @lean_kernel
-def tile_pointing(
-    out: Pointing, pixel: np.ndarray, x: np.ndarray, y: np.ndarray, width: int, padded_width: int
+def tile_samples(
+    pointing: Pointing,
+    residual: np.ndarray,
+    codes: np.ndarray,
+    block: tuple[np.ndarray, np.ndarray, np.ndarray],
+    places: tuple[np.ndarray, np.ndarray],
+    sky: np.ndarray,
+    distrust: np.ndarray,
+    widths: tuple[int, int],
 ) -> None:
-    """Fill `out` from arrays of (detectors, times). A sample that has no pixel takes the last one before it."""
+    """Fill the first three from a `block` of (signal, pixel, code) and the samples' `places`, (x, y), if it has any.
+
+    `sky` has a row for each pixel: its value at the centre, and its slopes along x and y. `widths` are those of the
+    grid and of the padded map. A sample that has no pixel takes the last one before it, and no weight.
+    """
+    (signal, pixel, code), (xs, ys) = block, places
+    width, padding = np.uint32(widths[0]), np.uint32(widths[1] - widths[0])
     for row in range(len(pixel)):
         tile, lane, held = row // WIDTH, row % WIDTH, -1
         for t in range(pixel.shape[1]):
             if pixel[row, t] >= 0:
                 held = pixel[row, t]
                 break
-        for t in range(pixel.shape[1] if held >= 0 else 0):
+        for t in range(np.uint64(pixel.shape[1] if held >= 0 else 0)):
             if pixel[row, t] >= 0:
                 held = pixel[row, t]
-            out.pixel[tile, t, lane] = held + np.uint32(held) // np.uint32(width) * (padded_width - width)
-            if len(x):
-                out.x[tile, t, lane] = np.rint(OFFSET_STEPS * x[row, t])
-                out.y[tile, t, lane] = np.rint(OFFSET_STEPS * y[row, t])
+            p, x, y = np.uint32(held), 0.0, 0.0
+            pointing.pixel[tile, t, lane] = p + p // width * padding
+            if len(xs) and pixel[row, t] >= 0 and abs(xs[row, t] + ys[row, t]) < np.inf:
+                x, y = xs[row, t] - np.floor(xs[row, t] + 0.5), ys[row, t] - np.floor(ys[row, t] + 0.5)
+                pointing.x[tile, t, lane] = np.rint(OFFSET_STEPS * x)
+                pointing.y[tile, t, lane] = np.rint(OFFSET_STEPS * y)
+            if code[row, t] and pixel[row, t] >= 0:
+                codes[tile, t, lane] = max(np.int64(code[row, t]) - np.int64(distrust[p]), 1)
+                residual[tile, t, lane] = signal[row, t] - (sky[p, 0] + sky[p, 1] * x + sky[p, 2] * y)
 
 
 @lean_kernel
-def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slopes: np.ndarray) -> None:
-    """lines = P m. All arrays are flat but `slopes`, which is (strips, 2) and for one step of offset."""
+def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
+    """lines = P m, on flat arrays. `slope` is along x and y, for one step of offset."""
+    along_x, along_y = slope[0], slope[1]
     for i in range(np.uint64(len(lines))):
-        p = pointing.pixel[i]
-        strip = p // np.uint32(CELL)
-        lines[i] = image[p] + slopes[strip, 0] * pointing.x[i] + slopes[strip, 1] * pointing.y[i]
+        lines[i] = image[pointing.pixel[i]]
+    for i in range(np.uint64(len(lines))):  # apart, so that it vectorises
+        lines[i] += along_x * pointing.x[i] + along_y * pointing.y[i]
 
 
 @lean_kernel
-def bin_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slopes: np.ndarray) -> None:
-    """The transpose of `scan_sky`: adds to `image` and `slopes`."""
+def bin_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
+    """The transpose of `scan_sky`: adds to `image` and `slope`."""
     for i in range(np.uint64(len(lines))):
-        p, value = pointing.pixel[i], lines[i]
-        strip = p // np.uint32(CELL)
-        image[p] += value
-        slopes[strip, 0] += value * pointing.x[i]
-        slopes[strip, 1] += value * pointing.y[i]
-
-
-@lean_kernel
-def fit_cells(slopes: np.ndarray, image: np.ndarray, stencil: np.ndarray) -> None:
-    """Set `slopes`, (ny, cells, 2), to each cell's sum of the image times `stencil`, (2, ny, nx)."""
-    for top in range(0, image.shape[0], CELL):
-        for cell in range(slopes.shape[1]):
-            for axis in range(2):
-                slope = 0.0
-                for y in range(top, top + CELL):
-                    for x in range(cell * CELL, (cell + 1) * CELL):
-                        slope += image[y, x] * stencil[axis, y, x]
-                for y in range(top, top + CELL):
-                    slopes[y, cell, axis] = slope
-
-
-@lean_kernel
-def unfit_cells(slopes: np.ndarray, image: np.ndarray, stencil: np.ndarray) -> None:
-    """The transpose of `fit_cells`: adds to `image`."""
-    for top in range(0, image.shape[0], CELL):
-        for cell in range(slopes.shape[1]):
-            for axis in range(2):
-                slope = 0.0
-                for y in range(top, top + CELL):
-                    slope += slopes[y, cell, axis]
-                for y in range(top, top + CELL):
-                    for x in range(cell * CELL, (cell + 1) * CELL):
-                        image[y, x] += slope * stencil[axis, y, x]
+        image[pointing.pixel[i]] += lines[i]
+    along_x, along_y = 0.0, 0.0
+    for i in range(np.uint64(len(lines))):
+        along_x += lines[i] * pointing.x[i]
+        along_y += lines[i] * pointing.y[i]
+    slope[0] += along_x
+    slope[1] += along_y
 
 
 @lean_kernel

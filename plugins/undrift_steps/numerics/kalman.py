@@ -2,7 +2,7 @@
 
 A timeline's noise is n(t) = sum over k of shape[t, k] x_k(t), plus white noise. Each state relaxes and is kicked:
 
-    x_k(t) = memory[t, k] x_k(t - 1) + a random kick of variance growth[t, k] variance_k level(t)
+    x_k(t) = memory[t, k] x_k(t - 1) + a random kick of variance kick[t, k]^2 variance_k level(t)
 
 A few states with different memories add up to 1/f noise. One that never forgets is a drift of a given shape, one
 with a sine for its shape is a spectral line, and one that forgets between legs is an offset for each leg. The filter
@@ -18,6 +18,7 @@ import numpy as np
 from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.vectors import WIDTH, load, repeated, store
 
+_PER_BYTE_SUM = (4 * (256**2 - 1) / 12) ** -0.5
 FREE_VARIANCE = 1e8
 """Over the white noise's: the variance of a state about which nothing is assumed."""
 
@@ -27,7 +28,7 @@ class States(NamedTuple):
 
     shape: np.ndarray
     memory: np.ndarray
-    growth: np.ndarray
+    kick: np.ndarray
     leg: np.ndarray
     free: int
 
@@ -82,7 +83,7 @@ def factorise(
                     sum_i = sum_i + value * repeated(states.shape[t, j])
                     store(work, product + j * WIDTH, load(work, product + j * WIDTH) + value * shape_i)
                 at = i * row + i * WIDTH
-                kick = load(levels.variance, tile * row + i * WIDTH) * level * repeated(states.growth[t, i])
+                kick = load(levels.variance, tile * row + i * WIDTH) * level * repeated(states.kick[t, i] ** 2)
                 value = (load(work, at) - gain_i * before_i) * (memory_i * memory_i) + kick
                 store(work, at, value)
                 store(work, product + i * WIDTH, sum_i + value * shape_i)
@@ -136,22 +137,36 @@ def weigh(lines: np.ndarray, gains: np.ndarray, work: np.ndarray, states: States
 
 
 @lean_kernel
-def add_slow_noise(
-    line: np.ndarray,
-    bits: np.ndarray,
-    kicks: np.ndarray,
-    level: np.ndarray,
-    shape: np.ndarray,
-    memory: np.ndarray,
-    sigma: np.ndarray,
-    state: np.ndarray,
-) -> None:
-    """Add a draw of the states to one timeline. Each state is kicked up or down by one of the random `bits`.
+def draw(lines: np.ndarray, work: np.ndarray, seeds: np.ndarray, states: States, levels: Levels) -> None:
+    """Fill the tiles with noise. On entry they hold the rms of the white noise. `seeds` is (tiles, WIDTH).
 
-    `kicks` is the root of the growth, `level` that of the leg's level at each time, `sigma` that of the variances.
+    The drifts are left at zero. White noise is a sum of four random bytes, and a kick is up or down: sums of either
+    are Gaussian. The random numbers are a hash of seed and time, which costs a tenth of NumPy's normal ones.
     """
-    for t in range(len(line)):
-        for k in range(len(state)):
-            sign = 2.0 * ((bits[t] >> k) & 1) - 1.0
-            state[k] = state[k] * memory[t, k] + sign * kicks[t, k] * sigma[k] * level[t]
-            line[t] += state[k] * shape[t, k]
+    tiles, times, _ = lines.shape
+    count = states.shape.shape[1]
+    for tile in range(tiles):
+        for lane in range(WIDTH):
+            state, sigma, level, leg = work[0, :, lane], work[1, :, lane], 0.0, -1
+            for k in range(count):
+                state[k], sigma[k] = 0.0, np.sqrt(levels.variance[tile, k, lane])
+            for t in range(times):
+                bits = _mixed(seeds[tile, lane] + np.uint64(t) * np.uint64(0x9E3779B97F4A7C15))
+                if states.leg[t] != leg:
+                    leg = states.leg[t]
+                    level = np.sqrt(levels.leg_level[tile, leg, lane])
+                summed = (bits & 255) + (bits >> 8 & 255) + (bits >> 16 & 255) + (bits >> 24 & 255)
+                value = lines[tile, t, lane] * (summed - 510) * _PER_BYTE_SUM
+                for k in range(states.free, count):
+                    kick = (2 * (bits >> (32 + k) & 1) - 1) * level * sigma[k] * states.kick[t, k]
+                    state[k] = state[k] * states.memory[t, k] + kick
+                    value += state[k] * states.shape[t, k]
+                lines[tile, t, lane] = value
+
+
+@lean_kernel
+def _mixed(z: np.uint64) -> np.int64:
+    """SplitMix64's hash (Steele, Lea and Flood 2014)."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z ^ (z >> np.uint64(31)))

@@ -3,24 +3,27 @@
 import numpy as np
 from scipy import linalg, ndimage
 
-from undrift_steps.numerics.compiled import kernel
+from undrift_steps.numerics.compiled import lean_kernel
+from undrift_steps.numerics.vectors import load_quad, quad, store
 
-SUMS = 7
+SUMS = 8  # the last is spare
 _SMOOTHINGS = (0.7, 1.5, 5.0)  # pixels
 
 
-@kernel
+@lean_kernel
 def add_offset_sums(
     sums: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
-    residual: np.ndarray,
+    image: np.ndarray,
+    signal: np.ndarray,
     pixel: np.ndarray,
     flags: np.ndarray,
     weights: np.ndarray,
 ) -> None:
     """Add to `sums`, (pixels, SUMS), the weighted sums of x, y, xx, xy, yy, x residual and y residual.
 
+    Here x and y count from the pixel's centre, and the residual is the signal less the flat `image`.
     Samples with any flag are left out. Flags and weights are in `compact` form.
     """
     flag_stride, weight_stride = flags.shape[1] > 1, weights.shape[1] > 1
@@ -28,9 +31,12 @@ def add_offset_sums(
         for i in range(pixel.shape[1]):
             p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
             if p < len(sums) and not flags[row, i * flag_stride] and weight > 0:
-                u, v, r = x[row, i], y[row, i], residual[row, i]
-                for k, value in enumerate((u, v, u * u, u * v, v * v, u * r, v * r)):
-                    sums[p, k] += weight * value
+                u, v = x[row, i] - np.floor(x[row, i] + 0.5), y[row, i] - np.floor(y[row, i] + 0.5)
+                if abs(u + v) < np.inf:
+                    wu, wv, residual = weight * u, weight * v, signal[row, i] - image[p]
+                    at = SUMS * np.int64(p)
+                    store(sums, at, load_quad(sums, at) + quad(wu, wv, wu * u, wu * v))
+                    store(sums, at + 4, load_quad(sums, at + 4) + quad(wv * v, wu * residual, wv * residual, 0.0))
 
 
 def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance: float) -> tuple[np.ndarray, ...]:
@@ -43,7 +49,7 @@ def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance
     for band, axis in np.ndindex(bands.shape[:2]):
         bands[band, axis] = _slope(image, weight, 1 - axis, _SMOOTHINGS[band]) - bands[:band, axis].sum(axis=0)
     inverse = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0).ravel()
-    x, y, xx, xy, yy, xr, yr = sums.T
+    x, y, xx, xy, yy, xr, yr = np.ascontiguousarray(sums.T[:-1])
     gram = np.empty((len(bands),) * 2)
     for row, (a, b) in enumerate(bands):
         mean = (a * x + b * y) * inverse
@@ -60,5 +66,10 @@ def _slope(image: np.ndarray, weight: np.ndarray, axis: int, smoothing: float) -
     image, weight = np.moveaxis(image, axis, 0), np.moveaxis(weight, axis, 0)
     trust = np.minimum(weight[1:], weight[:-1])
     sums = (np.pad(x, [(1, 1), (0, 0)]) for x in (np.diff(image, axis=0) * trust, trust))
-    total, share = (ndimage.gaussian_filter(x[1:] + x[:-1], smoothing, mode="constant") for x in sums)
-    return np.moveaxis(total / np.where(share > 0, share, np.inf), 0, axis).ravel()
+    total, share = (_smoothed(x[1:] + x[:-1], smoothing) for x in sums)
+    return np.moveaxis(total / np.where(share > 1e-6 * share.max(), share, np.inf), 0, axis).ravel()
+
+
+def _smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
+    """By a Gaussian of up to 2.5 sigma, with zeros beyond the edges."""
+    return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=2.5)

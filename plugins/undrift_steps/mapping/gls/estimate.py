@@ -30,7 +30,9 @@ from undrift_steps.toolkit import Maps, bin_moments, grid_of, stretches
 
 GLS_MAPS = Maps(per_thread=7, shared=24)
 _ROUND = Goal(change=0.5, most_iterations=30)
-_SETTLED = 0.5  # of the white noise: a round that changes the map less than this is the last
+# A round that changes the map by less than this, in its white noise, is the last. It leaves a few per cent of that
+# change, but up to a third while couplings are being found.
+_SETTLED, _SETTLED_WITH_PATTERNS = 8.0, 1.5
 _FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 _FEWEST_COSINES = 16
 _MOST_SERIES_VALUES = 2e7  # in all scans together, for one grouping; each takes some 100 bytes in the solver
@@ -75,11 +77,11 @@ def estimate_noise(
     while made < rounds and any(map(_hides_in_the_map, scans)):
         change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
         correction, made = correction + change, made + 1
-        if made > 1 and size < _SETTLED:
-            break
         del samples
         samples = pack_samples(data, first_sky(data, moments, correction))
         scans = measured(shared, _has_leg_offsets(scans))
+        if size < (_SETTLED_WITH_PATTERNS if any(map(_has_patterns, scans)) else _SETTLED):
+            break
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:
@@ -101,6 +103,10 @@ def _usual_white(scans: Sequence[Scan]) -> np.float64:
 
 def _hides_in_the_map(scan: Scan) -> bool:
     return any(scan.meta[key] for key in _FINDINGS)
+
+
+def _has_patterns(scan: Scan) -> bool:
+    return any(component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ())
 
 
 def _has_leg_offsets(scans: Sequence[Scan]) -> list[bool]:

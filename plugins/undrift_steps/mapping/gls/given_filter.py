@@ -60,11 +60,11 @@ class GivenFilter:
 
         return weigh
 
-    def draw(self, detector: int, random: np.random.Generator, white_level: np.ndarray) -> np.ndarray:
-        gain = self._gain(self._taps[detector])
-        spectrum = fft.rfft(random.standard_normal(self._padded))
-        spectrum /= np.sqrt(np.where(gain > _LEAST_GAIN * gain.max(), gain, np.inf))
-        return fft.irfft(spectrum, self._padded)[: self._times]
+    def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
+        gain = self._gain(self._taps[batch.rows])
+        spectrum = fft.rfft([np.random.default_rng(seed).standard_normal(self._padded) for seed in seeds[batch.rows]])
+        spectrum /= np.sqrt(np.where(gain > _LEAST_GAIN * gain.max(axis=1, keepdims=True), gain, np.inf))
+        return tiled(fft.irfft(spectrum, self._padded)[:, : self._times])
 
 
 def _factor_of_gaps(taps: np.ndarray, gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:

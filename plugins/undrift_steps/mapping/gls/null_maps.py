@@ -41,15 +41,15 @@ def _binned_halves(solver: Solver, problem: Problem, splits: list[Signs]) -> lis
     def add(totals: list[np.ndarray], batch: Batch) -> None:
         lines, pointing = misfit(batch), system.samples.pointing(batch)
         system.inverse_noise(batch)(lines)
-        for signs, image, slopes in zip(splits, totals[::2], totals[1::2], strict=True):
-            kernels.bin_sky((lines * signs(batch)).reshape(-1), pointing, image, slopes)
+        for signs, image, slope in zip(splits, totals[::2], totals[1::2], strict=True):
+            kernels.bin_sky((lines * signs(batch)).reshape(-1), pointing, image, slope)
 
     def start() -> list[np.ndarray]:
-        return [array for _ in splits for array in (np.zeros(system.map.size), system.map.no_slopes())]
+        return [array for _ in splits for array in (np.zeros(system.map.size), np.zeros(2))]
 
     totals = system.samples.accumulate(start, add)
-    for image, slopes in zip(totals[::2], totals[1::2], strict=True):
-        system.map.add_slopes(image, slopes)
+    for image, slope in zip(totals[::2], totals[1::2], strict=True):
+        system.map.add_slope(image, slope)
     return totals[::2]
 
 

@@ -31,8 +31,8 @@ class OwnNoise(Protocol):
     def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
         """A function that multiplies the batch's timelines by N^-1 in place. `work` keeps a thread's buffers."""
 
-    def draw(self, detector: int, random: np.random.Generator, white_level: np.ndarray) -> np.ndarray:
-        """One timeline of this noise. `white_level` multiplies the rms of the white noise at each time."""
+    def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
+        """The batch's timelines of this noise, from a seed for each detector. `white_level` scales its white part."""
 
     def response(self, frequency: np.ndarray) -> np.ndarray:
         """The typical detector's N^-1 over its weight, at frequencies in cycles for each sample."""
@@ -94,9 +94,8 @@ class FittedNoise:
             for part, length in enumerate((len(ticks), len(ticks), len(white)))
         )
         leg = scan.leg * (self._leg_level.shape[1] > 1)
-        self._states = kalman.States(frozen(shape), frozen(memory), frozen(1 - memory**2), frozen(leg), free)
+        self._states = kalman.States(frozen(shape), frozen(memory), frozen(np.sqrt(1 - memory**2)), frozen(leg), free)
         self._variance = variance * white[:, None] ** 2
-        self._kicks = frozen(np.sqrt(self._states.growth[:, free:]))
         self._levels: dict[int, kalman.Levels] = {}
 
         self._mean_response = self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
@@ -117,12 +116,12 @@ class FittedNoise:
             work["gains"] = aligned_zeros((size,))
         gains = work["gains"][:size].reshape(*codes.shape[:2], count + 1, WIDTH)
         scratch = aligned_zeros((count + 2, count, WIDTH))
-        if batch.rows.start not in self._levels:
-            self._levels[batch.rows.start] = self._levels_of(batch)
-        kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, self._levels[batch.rows.start])
+        kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, self._levels_of(batch))
         return lambda lines: kalman.weigh(lines, gains, scratch, self._states)
 
     def _levels_of(self, batch: Batch) -> kalman.Levels:
+        if batch.rows.start in self._levels:
+            return self._levels[batch.rows.start]
         restarts = _NO_RESTART
         if self._breaks is not None:
             row, time = self._breaks.T
@@ -130,17 +129,13 @@ class FittedNoise:
             tile, lane = np.divmod(row[inside] - batch.rows.start, WIDTH)
             restarts = np.vstack([np.unique(np.column_stack([tile, time[inside], lane]), axis=0), _NO_RESTART])
         tables = (batch.tiled(x) for x in (self._white**-2.0, self._variance, self._leg_level))
-        return kalman.Levels(*map(frozen, (*tables, restarts.astype(np.int64))))
+        self._levels[batch.rows.start] = kalman.Levels(*map(frozen, (*tables, restarts.astype(np.int64))))
+        return self._levels[batch.rows.start]
 
-    def draw(self, detector: int, random: np.random.Generator, white_level: np.ndarray) -> np.ndarray:
-        states, times = self._states, len(white_level)
-        line = random.standard_normal(times, np.float32) * (self._white[detector] * white_level)
-        sigma = np.sqrt(self._variance[detector, states.free :])
-        if len(sigma):
-            bits, level = random.integers(2**31, size=times), np.sqrt(self._leg_level[detector])[states.leg]
-            tables = states.shape[:, states.free :], states.memory[:, states.free :]
-            kalman.add_slow_noise(line, bits, self._kicks, level, *tables, sigma, np.zeros(len(sigma)))
-        return line
+    def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
+        lines, work = white_level * batch.tiled(self._white)[:, None], np.zeros((2, self._variance.shape[1], WIDTH))
+        kalman.draw(lines, work, batch.tiled(seeds), self._states, self._levels_of(batch))
+        return lines
 
 
 def _spectrum_columns(scan: Scan) -> np.ndarray:

@@ -38,15 +38,15 @@ class Preconditioner:
         self.plane_vectors: list[np.ndarray] = []
         """The same, with the shared noise that follows them."""
 
-    def add_planes(self) -> None:
-        """Measure how firmly the equations fix the map's gradient. This is one pass, if there is shared noise."""
+    def trial_planes(self) -> list[np.ndarray]:
+        """A plane along each axis, with the shared noise that follows it; none if there is no shared noise."""
         system = self._system
-        if not self._sharing:
-            return
-        planes = np.indices(system.map.shape, float).reshape(2, -1)
-        planes -= planes[:, self._observed].mean(axis=1, keepdims=True)
-        vectors = [self._followed(plane, np.zeros(system.size), np.zeros(system.size)) for plane in planes]
-        products = system.apply(vectors)
+        planes = system.map.centred_places(self._observed * 1.0) if self._sharing else ()
+        return [self._followed(plane, np.zeros(system.size), np.zeros(system.size)) for plane in planes]
+
+    def set_planes(self, vectors: list[np.ndarray], products: list[np.ndarray]) -> None:
+        """Learn how firmly the equations fix the map's gradient, from the matrix's products with the trial planes."""
+        planes = self._system.map.centred_places(self._observed * 1.0)
         values, turn = np.linalg.eigh([[one @ other for one in vectors] for other in products])
         # A plane that nothing fixes, as with a single scan direction, is left as the drift fit set it.
         fixed = values > _LEAST_PLANE_WEIGHT * (planes[:, self._observed] ** 2 / self._diagonal[self._observed]).sum()
@@ -103,12 +103,12 @@ class Preconditioner:
         system, samples = self._system, self._system.samples
         if not self._sharing:
             return []
-        image, slopes = frozen(image), system.map.slopes(image)
+        image, slope = frozen(image), system.map.slope(image)
 
         def add(sums: list[np.ndarray], batch: Batch) -> None:
             if (shared := system.shared[batch.scan]).count:
                 lines = self._knot_lines(batch)
-                kernels.scan_sky(lines.reshape(-1), samples.pointing(batch, knots=True), image, slopes)
+                kernels.scan_sky(lines.reshape(-1), samples.pointing(batch, knots=True), image, slope)
                 kernels.sum_shared(lines, shared.couplings_of(batch, True), sums[self._sharing.index(batch.scan)])
 
         shapes = [(system.shared[scan].count, len(samples.scans[scan].knots)) for scan in self._sharing]
@@ -127,8 +127,8 @@ class Preconditioner:
                 kernels.add_shared(lines, shared.couplings_of(batch, True), series[batch.scan])
                 kernels.bin_sky(lines.reshape(-1), samples.pointing(batch, knots=True), *totals)
 
-        image, slopes = samples.accumulate(lambda: [np.zeros(system.map.size), system.map.no_slopes()], add)
-        system.map.add_slopes(image, slopes)
+        image, slope = samples.accumulate(lambda: [np.zeros(system.map.size), np.zeros(2)], add)
+        system.map.add_slope(image, slope)
         return image
 
 

@@ -157,7 +157,7 @@ def pixel_shares(samples: Samples) -> np.ndarray:
     def add(totals: list[np.ndarray], batch: Batch) -> None:
         kernels.bin_sky(WEIGHT_OF_CODE.take(samples.codes(batch)).reshape(-1), samples.pointing(batch), *totals)
 
-    weight = samples.accumulate(lambda: [np.zeros(samples.map.size), samples.map.no_slopes()], add)[0]
+    weight = samples.accumulate(lambda: [np.zeros(samples.map.size), np.zeros(2)], add)[0]
     return np.divide(1, weight, out=np.zeros(len(weight)), where=weight > 0)
 
 

@@ -12,7 +12,7 @@ from undrift_steps.mapping.gls.clock import Clock
 from undrift_steps.mapping.gls.padded_map import PaddedMap
 from undrift_steps.mapping.gls.subpixel import FirstSky
 from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.gls_kernels import Pointing, tile_pointing
+from undrift_steps.numerics.gls_kernels import Pointing, tile_samples
 from undrift_steps.numerics.vectors import WIDTH
 from undrift_steps.toolkit import nothing_left
 
@@ -23,7 +23,7 @@ CODES_PER_DOUBLING = 8
 USUAL_CODE = 224
 WEIGHT_OF_CODE = frozen(np.append(0, 2 ** ((np.arange(1, 256) - USUAL_CODE) / CODES_PER_DOUBLING)))
 
-_BATCH_SAMPLES = 60_000  # enough to outweigh Python's share, and few enough to stay in the processor's cache
+_BATCH_SAMPLES = 100_000  # enough to outweigh Python's share, and few enough to stay in the processor's cache
 _KNOT_SPACING = 4  # samples; smooth maps are scanned at these knots alone
 _BATCH_BYTES = 200  # for each sample of a batch, mostly the Kalman gains
 
@@ -72,6 +72,12 @@ class ScanSamples:
         self.live_detectors = np.zeros(scan.shape[0], np.uint8)
         self.live_times = np.zeros(times, np.uint8)
 
+    def finish(self) -> None:
+        """Make the arrays in memory read-only, as those on disk are, so that each kernel is compiled once."""
+        for array in (*self.pointing, *self.knot_pointing, self.codes, self.residual):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
 
 @dataclass
 class Samples:
@@ -86,10 +92,11 @@ class Samples:
     def pointing(self, batch: Batch, knots: bool = False) -> Pointing:
         """The batch's pointing, flat; or that at the knots alone."""
         scan = self.scans[batch.scan]
-        return Pointing(*(frozen(x[batch.tiles]).reshape(-1) for x in (scan.knot_pointing if knots else scan.pointing)))
+        pixel, x, y = scan.knot_pointing if knots else scan.pointing
+        return Pointing(pixel[batch.tiles].reshape(-1), x[batch.tiles].reshape(-1), y[batch.tiles].reshape(-1))
 
     def codes(self, batch: Batch) -> np.ndarray:
-        return frozen(self.scans[batch.scan].codes[batch.tiles])
+        return self.scans[batch.scan].codes[batch.tiles]
 
     def residual(self, batch: Batch) -> np.ndarray:
         return self.scans[batch.scan].residual[batch.tiles].astype(float)
@@ -128,22 +135,25 @@ def pack_samples(data: Timelines, sky: FirstSky) -> Samples:
 
     def pack(_: None, batch: Batch) -> None:
         block, scan = Block(data.scans[batch.scan], batch.scan, batch.rows), samples.scans[batch.scan]
-        residual, x, y = sky.residual_and_offsets(block)
-        codes = _codes(block, sky)
         shape = (batch.tiles.stop - batch.tiles.start, block.shape[1], WIDTH)
         pointing = Pointing(np.zeros(shape, np.uint32), np.zeros(shape, np.int8), np.zeros(shape, np.int8))
-        tile_pointing(pointing, frozen(block.pixel), x, y, sky.grid.shape[1], padded.shape[1])
+        residual, codes = np.zeros(shape, block.signal.dtype), np.zeros(shape, np.uint8)
+        arrays = frozen(block.signal), frozen(block.pixel), frozen(_codes(block))
+        places = sky.placer(block) if sky.placer else (np.empty((0, 0)), np.empty((0, 0)))
+        widths = sky.grid.shape[1], padded.shape[1]
+        tile_samples(pointing, residual, codes, arrays, places, sky.planes, sky.distrust, widths)
         for values, whole, at_knots in zip(pointing, scan.pointing, scan.knot_pointing, strict=True):
-            whole[batch.tiles], at_knots[batch.tiles] = values, values[:, scan.knots]
-        scan.codes[batch.tiles] = tiled(codes)
-        scan.residual[batch.tiles] = tiled(np.where(codes > 0, residual, 0).astype(block.signal.dtype))
-        scan.live_detectors[batch.rows] = codes.any(axis=1)
-        scan.live_times[codes.any(axis=0)] = 1
-        advance(codes.size)
+            whole[batch.tiles], at_knots[batch.tiles] = values, values.take(scan.knots, axis=1)
+        scan.codes[batch.tiles], scan.residual[batch.tiles] = codes, residual
+        used = (arrays[2] > 0) & (block.pixel >= 0)
+        scan.live_detectors[batch.rows] = used.any(axis=1)
+        scan.live_times[used.any(axis=0)] = 1
+        advance(used.size)
 
     with workspace().progress("laying out", total) as advance:
         samples.fold(lambda: None, pack)
     for scan in samples.scans:
+        scan.finish()
         workspace().comm.allreduce(scan.live_detectors, "max")
         workspace().comm.allreduce(scan.live_times, "max")
     if not any(scan.live_detectors.any() for scan in samples.scans):
@@ -161,18 +171,12 @@ def _batches(data: Timelines) -> Iterator[Batch]:
             yield Batch(number, slice(part.start, part.stop), slice(tile, tile + -(-len(part) // WIDTH)))
 
 
-def _codes(block: Block, sky: FirstSky) -> np.ndarray:
+def _codes(block: Block) -> np.ndarray:
     """Each sample's code. Where weights vary in time, they count relative to their timeline's median."""
-    pixel, weights = block.pixel, block.weights
-    varying = weights.strides[1] != 0 and "inverse_noise" not in block.scan.detectors
-    usable = block.good & (pixel >= 0) & ((weights if weights.strides[1] else weights[:, :1]) > 0)
-    codes = USUAL_CODE - sky.distrust.take(pixel)
-    if varying:
-        relative = np.where(usable, weights, 1) / usual_weights(weights, usable)
-        codes = np.clip(codes + np.round(CODES_PER_DOUBLING * np.log2(relative)), 1, 255).astype(np.uint8)
-    return codes * usable
-
-
-def usual_weights(weights: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The median weight of each timeline's usable samples, (detectors, 1)."""
-    return np.array([[np.median(line[use]) if use.any() else 1.0] for line, use in zip(weights, usable, strict=True)])
+    weights = block.weights
+    usable = block.good & ((weights if weights.strides[1] else weights[:, :1]) > 0)
+    if not weights.strides[1] or "inverse_noise" in block.scan.detectors:
+        return usable * np.uint8(USUAL_CODE)
+    usual = [[np.median(line[use]) if use.any() else 1.0] for line, use in zip(weights, usable, strict=True)]
+    doublings = np.log2(np.where(usable, weights, 1) / usual)
+    return usable * np.clip(USUAL_CODE + np.round(CODES_PER_DOUBLING * doublings), 1, 255).astype(np.uint8)

@@ -6,7 +6,7 @@ import numpy as np
 
 from undrift_steps.mapping.gls.samples import Batch, Samples, untiled
 from undrift_steps.mapping.gls.system import GlsSystem
-from undrift_steps.numerics.gls_kernels import CELL, OFFSET_STEPS
+from undrift_steps.numerics.gls_kernels import OFFSET_STEPS
 from undrift_steps.numerics.vectors import WIDTH
 
 _WAVENUMBERS = 24  # along each axis, spaced evenly in their logarithm; the rest are interpolated
@@ -80,11 +80,8 @@ def smooth_response(system: GlsSystem, geometry: list[ScanGeometry], with_shared
                     seen = seen * np.maximum(1 - shared.mimicked(sums, frequency), 0)
                 response += weight / len(velocities) * seen.reshape(response.shape)
                 total += weight / len(velocities)
-    # Rounding to pixels scatters some of each wave to all frequencies, unless the cells' slopes make up for it.
-    squared = np.add.outer(ky**2, kx**2)
-    rounding = np.minimum((2 * np.pi) ** 2 * squared / 12, 0.5)
-    if system.map.sloped:
-        rounding *= np.minimum(squared * (2 * CELL) ** 2, 1)
+    # Rounding to pixels scatters some of each wave to all frequencies.
+    rounding = np.minimum((2 * np.pi) ** 2 * np.add.outer(ky**2, kx**2) / 12, 0.5)
     response = np.log(response / total * (1 - rounding) + rounding + 1e-8)
     rows, columns = (_interpolation(known, length) for known, length in zip(cosines, shape, strict=True))
     return np.exp(rows @ response @ columns.T)

@@ -45,7 +45,11 @@ class Solver:
     def solve(self, problems: Sequence[Problem], goals: Sequence[Goal]) -> None:
         """Improve each problem's solution until it meets its goal."""
         system = self.system
-        residuals = system.project([problem.misfit(system) for problem in problems])
+        planes = [] if self.preconditioner.plane_vectors else self.preconditioner.trial_planes()
+        residuals = system.project([*(problem.misfit(system) for problem in problems), *map(system.model, planes)])
+        if planes:
+            self.preconditioner.set_planes(planes, list(map(system.add_prior, residuals[len(problems) :], planes)))
+        del planes, residuals[len(problems) :]
         states = []
         for problem in problems:
             series = problem.x if problem.true_series is None else problem.x + problem.true_series
@@ -88,10 +92,8 @@ class Solver:
 
 
 def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeometry]) -> Solver:
-    """The solver for these samples, under the noise that `scans` describe. This is up to two passes."""
+    """The solver for these samples, under the noise that `scans` describe. This is one light pass."""
     system = GlsSystem(samples, scans)
     weights = pixel_weights(system)
     white_weight = weights * 2 ** (samples.map.pad(samples.sky.distrust) / CODES_PER_DOUBLING)
-    preconditioner = Preconditioner(system, weights, geometry)
-    preconditioner.add_planes()
-    return Solver(system, preconditioner, white_weight)
+    return Solver(system, Preconditioner(system, weights, geometry), white_weight)

@@ -5,40 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift import Block, Flag, Grid, Timelines
-from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map, scatter_of
+from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.slopes import SUMS, add_offset_sums, fit_slopes
 from undrift_steps.toolkit import Placer, grid_of
 
 MASKED_DISTRUST = 160
 """The codes of weight that the samples of a masked pixel lose: a factor of a million."""
-_NO_OFFSETS = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
 class FirstSky:
-    """Flat maps. With a `placer` and `slopes` (a, b, c), the sky within a pixel is image + a x + b y + c."""
+    """Flat maps. Without a `placer`, the sky is flat in each pixel."""
 
     grid: Grid
     image: np.ndarray
     weight: np.ndarray
     distrust: np.ndarray
     """How many codes of weight each pixel's samples lose, because the sky in it is too rough for the model."""
-    placer: Placer | None = None
-    slopes: tuple[np.ndarray, ...] = ()
-
-    @property
-    def sloped(self) -> bool:
-        return self.placer is not None
-
-    def residual_and_offsets(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Data minus this sky, and the samples' offsets in their pixels, which are empty if pixels are flat."""
-        residual = block.signal - scan_map(self.image, block.pixel)
-        if self.placer is None:
-            return residual, _NO_OFFSETS, _NO_OFFSETS
-        x, y = _offsets(self.placer, block)
-        a, b, c = (scan_map(values, block.pixel) for values in self.slopes)
-        return residual - (a * x + b * y + c), x, y
+    planes: np.ndarray
+    """For each pixel: the sky at its centre, and the slopes along x and y. Its samples' mean of that is `image`."""
+    placer: Placer | None
 
 
 def first_sky(data: Timelines, moments: np.ndarray, correction: np.ndarray | float = 0.0) -> FirstSky:
@@ -59,21 +46,18 @@ def first_sky(data: Timelines, moments: np.ndarray, correction: np.ndarray | flo
             pixels = block.pixel[block.flags == Flag.MASKED]
             masked[pixels[pixels >= 0]] = 1
         if placer:
-            residual = block.signal - scan_map(image, block.pixel)
-            arrays = frozen(block.pixel), compact(block.flags), compact(block.weights)
-            add_offset_sums(sums, *_offsets(placer, block), residual, *arrays)
+            arrays = frozen(block.signal), frozen(block.pixel), compact(block.flags), compact(block.weights)
+            add_offset_sums(sums, *placer(block), frozen(image), *arrays)
 
-    with np.errstate(invalid="ignore"):
-        start = lambda: (np.zeros((grid.size if placer else 0, SUMS)), np.zeros(grid.size, np.int32))  # noqa: E731
-        sums, masked = data.accumulate(start, add, "slopes")
+    def start() -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((grid.size if placer else 0, SUMS)), np.zeros(grid.size, np.int32)
+
+    sums, masked = data.accumulate(start, add, "slopes")
     distrust = np.where(masked > 0, MASKED_DISTRUST, 0).astype(np.uint8)
+    planes = np.zeros((grid.size, 3))
     if placer:
-        slopes = fit_slopes(image.reshape(grid.shape), (weight * (masked == 0)).reshape(grid.shape), sums, variance)
-        if slopes[0].any():
-            return FirstSky(grid, image, weight, distrust, placer, slopes)
-    return FirstSky(grid, image, weight, distrust)
-
-
-def _offsets(placer: Placer, block: Block) -> list[np.ndarray]:
-    with np.errstate(invalid="ignore"):
-        return [np.nan_to_num(at - np.floor(at + 0.5), copy=False) for at in placer(block)]
+        trusted = (weight * (masked == 0)).reshape(grid.shape)
+        planes[:, 1], planes[:, 2], planes[:, 0] = fit_slopes(image.reshape(grid.shape), trusted, sums, variance)
+    sloped = planes.any()
+    planes[:, 0] += image
+    return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer if sloped else None)

@@ -13,10 +13,10 @@ import numpy as np
 from undrift import Scan
 from undrift_steps.mapping.gls.given_filter import GivenFilter
 from undrift_steps.mapping.gls.own_noise import FittedNoise, OwnNoise, taken_by_drift_fits
-from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples, tiled, untiled
+from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples
 from undrift_steps.mapping.gls.shared_noise import SharedNoise
 from undrift_steps.numerics import gls_kernels as kernels
-from undrift_steps.numerics.compiled import aligned_zeros, frozen
+from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
 
 Lines = Callable[[Batch], np.ndarray]
@@ -49,15 +49,16 @@ class GlsSystem:
 
     def model(self, vector: np.ndarray, with_shared: bool = True) -> Lines:
         """M x, or P m alone."""
-        image = frozen(vector[: self.map.size])
-        slopes = self.map.slopes(image)
+        vector = frozen(vector)
+        image = vector[: self.map.size]
+        slope = self.map.slope(image)
 
         def lines_of(batch: Batch) -> np.ndarray:
             shared = self.shared[batch.scan]
-            lines = aligned_zeros((batch.tiles.stop - batch.tiles.start, shared.times, WIDTH))
-            kernels.scan_sky(lines.reshape(-1), self.samples.pointing(batch), image, slopes)
+            lines = np.empty((batch.tiles.stop - batch.tiles.start, shared.times, WIDTH))
+            kernels.scan_sky(lines.reshape(-1), self.samples.pointing(batch), image, slope)
             if shared.count and with_shared:
-                kernels.add_shared(lines, shared.couplings_of(batch), frozen(self.series(vector, batch.scan)))
+                kernels.add_shared(lines, shared.couplings_of(batch), self.series(vector, batch.scan))
             return lines
 
         return lines_of
@@ -71,19 +72,19 @@ class GlsSystem:
 
         def add(totals: list[np.ndarray], batch: Batch) -> None:
             weigh, pointing, shared = self.inverse_noise(batch), self.samples.pointing(batch), self.shared[batch.scan]
-            for lines_of, vector, slopes in zip(sources, totals[::2], totals[1::2], strict=True):
+            for lines_of, vector, slope in zip(sources, totals[::2], totals[1::2], strict=True):
                 lines = lines_of(batch)
                 weigh(lines)
-                kernels.bin_sky(lines.reshape(-1), pointing, vector, slopes)
+                kernels.bin_sky(lines.reshape(-1), pointing, vector, slope)
                 if shared.count:
                     kernels.sum_shared(lines, shared.couplings_of(batch), self.series(vector, batch.scan))
 
         def start() -> list[np.ndarray]:
-            return [array for _ in sources for array in (np.zeros(self.size), self.map.no_slopes())]
+            return [array for _ in sources for array in (np.zeros(self.size), np.zeros(2))]
 
         totals = self.samples.accumulate(start, add)
-        for vector, slopes in zip(totals[::2], totals[1::2], strict=True):
-            self.map.add_slopes(vector[: self.map.size], slopes)
+        for vector, slope in zip(totals[::2], totals[1::2], strict=True):
+            self.map.add_slope(vector[: self.map.size], slope)
         return totals[::2]
 
     def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> np.ndarray:
@@ -127,21 +128,19 @@ def noise_problem(system: GlsSystem, seed: int) -> Problem:
     distrust = system.map.pad(samples.sky.distrust)
     level_of_code = np.append(0, WEIGHT_OF_CODE[1:] ** -0.5)
 
+    random = np.random.default_rng(seed)
+    seeds = [random.integers(2**64, size=len(own.weights), dtype=np.uint64) for own in system.own]
+
     def lines_of(batch: Batch) -> np.ndarray:
         # Samples on rough sky get little weight, but have no more noise than others.
         codes = samples.codes(batch)
         codes = codes + distrust.take(samples.pointing(batch).pixel).reshape(codes.shape) * (codes > 0)
-        levels = level_of_code.take(untiled(codes, batch))
-        own, lines = system.own[batch.scan], np.zeros(levels.shape)
-        for line, level, detector in zip(lines, levels, range(batch.rows.start, batch.rows.stop), strict=True):
-            if own.weights[detector]:
-                line[:] = own.draw(detector, np.random.default_rng([seed, batch.scan, detector + 1]), level)
-        return tiled(lines)
+        return system.own[batch.scan].draw(batch, seeds[batch.scan], level_of_code.take(codes))
 
     true_series = np.zeros(system.size)
     for scan, shared in enumerate(system.shared):
         if shared.count:
-            system.series(true_series, scan)[:] = shared.draw(np.random.default_rng([seed, scan, 0]))
+            system.series(true_series, scan)[:] = shared.draw(random)
     return Problem(lines_of, np.zeros(system.size), true_series)
 
 
@@ -153,4 +152,4 @@ def pixel_weights(system: GlsSystem) -> np.ndarray:
         weights *= batch.tiled(system.own[batch.scan].weights)[:, None]
         kernels.bin_sky(weights.reshape(-1), system.samples.pointing(batch), *totals)
 
-    return system.samples.accumulate(lambda: [np.zeros(system.map.size), system.map.no_slopes()], add)[0]
+    return system.samples.accumulate(lambda: [np.zeros(system.map.size), np.zeros(2)], add)[0]
