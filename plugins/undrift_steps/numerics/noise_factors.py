@@ -18,6 +18,7 @@ _MOST_PATTERNS = 12
 _FEWEST_FOR_PATTERNS = 8  # directions that the groups leave
 _PATTERN_MARGIN = 1.25  # over sqrt(detectors) + sqrt(cosines), the largest singular value of noise alone
 _SEARCHED_COSINES = (None, 100, 24)  # all, then the slowest alone, where a decay or a burp has its power
+_MOST_LEVERAGE = 0.8
 _TINY = 1e-30
 _LEAST_SHARED = 1.0  # of the detectors' own power, in some band; a group's noise that is weaker does no harm
 _LEAST_SLOW = 0.3  # of the white power, in the slowest band; less 1/f noise than that counts as none
@@ -76,7 +77,10 @@ def fit_noise(
         shapes, series = _find_patterns(rest, bands, round(len(rows) - leverage.sum()))
         rest -= shapes @ series
         leverage += (shapes**2).sum(axis=1)
-    own = bands.mean(rest**2) / np.maximum(1 - leverage, 0.05)[:, None]
+    own = bands.mean(rest**2) / np.maximum(1 - leverage, 1 - _MOST_LEVERAGE)[:, None]
+    # A detector that is nearly alone in a group leaves nothing by which to tell its own noise.
+    if (alone := leverage > _MOST_LEVERAGE).any():
+        own[alone] = np.median(own[~alone], axis=0)
     fitted = bands.frequency >= min(slowest_own, bands.frequency[-1])
     fitted_bands = Bands(bands.starts[fitted], bands.counts[fitted], bands.frequency[fitted])
     law, white, knee = _fit_own(own[:, fitted], fitted_bands, bands.mean(floor)[fitted], len(rows) - leverage.sum())

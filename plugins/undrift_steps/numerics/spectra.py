@@ -18,6 +18,7 @@ _LINE_HEIGHT = 25  # over the running median of the power; noise that all detect
 _LINE_WINDOW = 101  # cosines in that median
 _LINE_REACH = 0.012  # on either side, within which power belongs to the same line: gaps between legs give it sidebands
 _FAINTEST_LINE = 0.01  # of the white noise's variance
+_PURE_TONE_WIDTH = 2  # cosines, over which the scan's finite length spreads even a pure tone
 _MOST_LINES = 3
 
 
@@ -141,7 +142,8 @@ def find_lines(power: np.ndarray) -> list[tuple[float, float, float]]:
         excess = np.maximum(power[near] - floor[near], 0)
         low, middle, high = near.start + np.searchsorted(np.cumsum(excess), excess.sum() * np.array([0.25, 0.5, 0.75]))
         if excess.sum() / length > _FAINTEST_LINE * white:
-            lines.append((middle / (2 * length), max(high - low, 1) / (2 * length), excess.sum() / length))
+            width = max(high - low - _PURE_TONE_WIDTH, 0.25)
+            lines.append((middle / (2 * length), width / (2 * length), excess.sum() / length))
         height[max(peak - 2 * reach, 0) : peak + 2 * reach] = 0
     return lines
 

@@ -13,7 +13,7 @@ from undrift.products.flags import BAD
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.terms import Term
-from undrift_steps.numerics import binning, drift_kernels, gls_kernels, gnomonic, outliers, patches, slopes, whitening
+from undrift_steps.numerics import binning, drift_kernels, gnomonic, outliers, patches, slopes, whitening
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Samples
 
@@ -166,35 +166,6 @@ def test_running_median(seed, half, length):
     close(outliers.running_median(values, half), np.pad(medians, half, mode="edge"))
 
 
-@given(cases)
-def test_gls_layout_spread_and_collect(case):
-    block, random = case.block, case.random
-    places = np.cumsum(random.integers(1, 3, block.shape[1]))
-    index = np.empty((3, places[-1] + 1), np.int32)
-    gls_kernels.lay_out(
-        index, frozen(block.pixel), compact(block.flags), compact(block.weights), frozen(places), GRID.size
-    )
-    expected = np.full(index.shape, -1)
-    expected[:, places] = np.where(case.weights.reshape(block.shape) > 0, block.pixel, -1)
-    gaps = np.count_nonzero(expected < 0)
-    expected[expected < 0] = GRID.size + np.arange(gaps)
-    np.testing.assert_array_equal(index, expected)
-
-    unknowns, common, lines = (
-        random.normal(size=GRID.size + gaps),
-        random.normal(size=index.shape[1]),
-        np.empty(index.shape),
-    )
-    gls_kernels.spread(
-        lines, frozen(index), frozen(unknowns[: GRID.size]), frozen(unknowns[GRID.size :]), frozen(common)
-    )
-    close(lines, unknowns[index] + common)
-    sums, summed = np.zeros_like(unknowns), np.zeros_like(common)
-    gls_kernels.collect(lines, frozen(index), sums[: GRID.size], sums[GRID.size :], summed)
-    close(sums, np.bincount(index.ravel(), lines.ravel()))
-    close(summed, lines.sum(axis=0))
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_gnomonic(seed):
     random = np.random.default_rng(seed)
@@ -211,32 +182,13 @@ def test_gnomonic(seed):
     np.testing.assert_array_equal(gnomonic.to_pixels(directions, matrix, gnomonic.NO_CONE, (10, 20)), expected)
 
 
-@given(seeds, st.sampled_from([0, 0.2, 0.9]))
-def test_gls_trace_and_its_transpose(seed, bad):
-    random, size = np.random.default_rng(seed), 7
-    index, good = random.integers(size, size=(3, 30), dtype=np.int32), random.random((3, 30)) >= bad
-    good[:, 11] = True
-    index[~good] = size + np.arange(np.count_nonzero(~good))
-    index = np.vstack([index, np.full(30, -1, np.int32)])
-
-    def twin(image):
-        pairs = zip(index[:3], good, strict=True)
-        lines = np.array([np.interp(np.arange(30), np.flatnonzero(own), image[row[own]]) for row, own in pairs])
-        return np.append(lines.sum(axis=0), lines[~good])
-
-    matrix = np.array([twin(unit) for unit in np.eye(size)]).T
-    image, traced = random.normal(size=size), np.zeros(len(matrix))
-    gls_kernels.trace(traced[:30], traced[30:], index, image)
-    close(traced, matrix @ image)
-    image, values = np.zeros(size), random.normal(size=len(matrix))
-    gls_kernels.untrace(image, values[:30], values[30:], index)
-    close(image, values @ matrix)
-
-
 @given(cases)
 def test_offset_sums(case):
     block, sums = case.block, np.zeros((GRID.size, slopes.SUMS))
-    x, y, residual = case.random.normal(size=(3, *block.pixel.shape))
-    slopes.add_offset_sums(sums, x, y, residual, frozen(block.pixel), compact(block.flags), compact(block.weights))
-    terms = np.array([x, y, x * x, x * y, y * y, x * residual, y * residual]).reshape(slopes.SUMS, -1)
-    close(sums, case.pointing.T @ (case.weights * terms).T)
+    x, y = case.random.uniform(-0.5, 0.5, (2, *block.shape))
+    image = case.random.normal(size=GRID.size)
+    arrays = frozen(block.signal), frozen(block.pixel), compact(block.flags), compact(block.weights)
+    slopes.add_offset_sums(sums, x + 3, y - 2, frozen(image), *arrays)
+    residual = block.signal - image[block.pixel]
+    terms = np.array([x, y, x * x, x * y, y * y, x * residual, y * residual]).reshape(7, -1)
+    close(sums[:, :7], case.pointing.T @ (case.weights * terms).T)

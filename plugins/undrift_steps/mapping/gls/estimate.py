@@ -71,12 +71,12 @@ def estimate_noise(
         return _measured(samples, spectra, groups, levelled, patterns)
 
     scans = measured(None, [False] * len(groups))
-    if any(_has_leg_offsets(scans)):
-        scans = measured(None, _has_leg_offsets(scans))
-    correction, made = np.zeros(grid_of(data).size), 0
+    correction, made, earlier_size = np.zeros(grid_of(data).size), 0, np.inf
     while made < rounds and any(map(_hides_in_the_map, scans)):
         change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
-        correction, made = correction + change, made + 1
+        if size > earlier_size:
+            break  # the rounds have stopped helping
+        correction, made, earlier_size = correction + change, made + 1, size
         del samples
         samples = pack_samples(data, first_sky(data, moments, correction))
         scans = measured(shared, _has_leg_offsets(scans))
@@ -173,6 +173,7 @@ def _fit_scan(
     floor = 1 + filling_excess(frequency, clock.places[packed.live_times > 0], clock.length)
     unit = np.median(fast_level)  # keeps squares within the range of float32
     groups = {name: group[measured] for name, group in groups.items()}
+    patterns &= levelled or not leg_variance  # each leg's offsets would pass for a pattern
     fit = fit_noise(cosines / np.float32(unit), frequency, groups, floor, levelled * 1.5 / leg_length, patterns)
     columns, meta = _described(fit, measured, 1 / clock.interval, unit)
     meta["leg_offsets"] = float(np.sqrt(leg_variance))

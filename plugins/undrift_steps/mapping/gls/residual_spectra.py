@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg, stats
+from scipy import fft, linalg
 
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls.own_noise import taken_by_drift_fits
@@ -19,6 +19,7 @@ _LEAST_CODE = USUAL_CODE - 48  # a sample with under a 64th of the usual weight 
 _MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no residual
 _FEWEST_SAMPLES = 16
 _LEG_PARTS = 8
+_SIGMA_PER_MEDIAN = 1.4826  # of the size of Gaussian values
 _QUICKEST_DECAY = 10  # sample intervals
 _SLOWEST_DECAY = 0.2  # of the scan; a slower one is a cubic
 
@@ -129,7 +130,7 @@ def leg_offset_variance(spectra: Spectra, scan: Scan, packed: ScanSamples, white
 
     def variance(differences: np.ndarray) -> float:
         differences = differences[np.isfinite(differences)]
-        return float(stats.median_abs_deviation(differences, scale="normal")) ** 2 if len(differences) else np.inf
+        return float(_SIGMA_PER_MEDIAN * np.median(abs(differences))) ** 2 if len(differences) else np.inf
 
     ticks = packed.clock.places[np.minimum(_part_edges(scan), scan.shape[1] - 1)]
     lag = 1 + np.median((ticks[1:, 0] - ticks[:-1, -1]) / np.maximum(ticks[1:, 1] - ticks[1:, 0], 1))

@@ -1,0 +1,87 @@
+"""The noise that estimate_noise finds, against what was simulated."""
+
+import numpy as np
+import pytest
+
+from support.simulated import NO_DRIFT, error_over_floor, observe
+from undrift import Scan, Timelines, UndriftError
+from undrift_steps import estimate_noise, gls_map, naive_map, sls_iterative
+
+
+def measured(**faults):
+    return estimate_noise(sls_iterative(observe(**NO_DRIFT | {"knee": 0.3, "legs": 6, "size": 480} | faults)))
+
+
+def sharers(data):
+    return {component["group_by"] for scan in data.scans for component in scan.meta["shared_noise"]}
+
+
+@pytest.fixture(scope="module")
+def floor():
+    clean = measured()
+    assert not sharers(clean)
+    assert not any(clean.scans[0].meta[name] for name in ("noise_lines", "leg_offsets", "decay_time"))
+    return error_over_floor(clean, gls_map(clean))
+
+
+def test_a_common_drift_that_detectors_feel_unequally_is_found_and_removed(floor):
+    data = measured(common_knee=1, common_slope=2, coupling=0.2)
+    coupling = data.scans[0].detectors["noise_coupling"][:, -1] * data.scans[0].detectors["noise_white"]
+    assert coupling.std() / coupling.mean() == pytest.approx(0.2, abs=0.03)
+    assert error_over_floor(data, naive_map(data)) > 5 * floor
+    assert error_over_floor(data, gls_map(data)) < 1.2 * floor
+
+
+@pytest.mark.parametrize(("group", "knee"), [("subarray", 0.5), ("line", 0.3)])
+def test_the_noise_of_groups_is_told_apart_and_has_its_spectrum(group, knee):
+    data = measured(**{f"{group}_knee": knee, f"{group}_slope": 1.0})
+    assert sharers(data) == {group}
+    component = data.scans[0].meta["shared_noise"][0]
+    assert np.interp(0.2, component["frequency"], component["power"]) == pytest.approx(knee / 0.2, rel=0.3)
+
+
+@pytest.mark.parametrize("in_phase", [False, True])
+def test_a_tone_gets_little_weight(in_phase, floor):
+    data = measured(tone=3, tone_frequency=0.7, tone_in_phase=in_phase)
+    assert [line["frequency"] for line in data.scans[0].meta["noise_lines"]] == [pytest.approx(0.7, abs=0.01)]
+    assert error_over_floor(data, gls_map(data)) < 1.1 * floor
+
+
+def test_a_decay_is_fitted(floor):
+    data = measured(decay=30, decay_time=10, coupling=0.2)
+    assert data.scans[0].meta["decay_time"] == pytest.approx(10, rel=0.3)
+    assert error_over_floor(data, gls_map(data)) < 1.1 * floor
+
+
+def test_offsets_from_leg_to_leg_are_fitted():
+    data = measured(leg_offsets=2, knee=0)
+    assert data.scans[0].meta["leg_offsets"] == pytest.approx(2, rel=0.15)
+    assert np.median(data.scans[0].detectors["noise_white"]) == pytest.approx(1, rel=0.05)
+    assert error_over_floor(data, gls_map(data)) < 1.15
+
+
+def test_a_spectrum_that_never_flattens_gets_no_absurd_knee():
+    data = observe(**NO_DRIFT, detectors=16, knee=200, slope=1.0, sky="empty")
+    assert 1 < np.median(estimate_noise(data).scans[0].detectors["noise_knee"]) < 5.01
+
+
+@pytest.mark.parametrize("factor", [1e-15, 1e15])
+def test_the_unit_does_not_matter(factor):
+    data = observe(**NO_DRIFT, detectors=64, size=300, legs=6, knee=0.3, common_knee=1)
+    one, other = gls_map(data), gls_map(data.map_signal(lambda signal: signal * factor))
+    assert error_over_floor(data, one) < 2.5  # some of these detectors are alone in their line
+    assert np.nanstd(other.image / factor - one.image) < 0.02 * np.nanmedian(one.error)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (3, 40), (1, 400)])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_tiny_and_noiseless_data_give_their_sky(shape, noise):
+    grid, random = observe(detectors=4, size=30, legs=2).grid, np.random.default_rng(0)
+    pixel = random.integers(4, size=shape)
+    data = Timelines(Scan(3.0 * pixel + noise * random.normal(size=shape), pixel=pixel), grid=grid)
+    np.testing.assert_allclose(gls_map(data, noise_maps=1).image, naive_map(data).image, atol=1e-9 + 0.3 * noise)
+
+
+def test_an_unknown_group_is_refused():
+    with pytest.raises(UndriftError, match="Did you mean 'subarray'"):
+        estimate_noise(observe(detectors=16, size=100, legs=2), group_by="subaray")
