@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -200,7 +200,7 @@ class Circle(BaseModel):
         return {"type": ["object", "array"], "format": "[ra, dec, radius]"}
 
 
-def inside(circles: list[Circle], grid: Grid) -> np.ndarray:
+def inside(circles: Sequence[Circle], grid: Grid) -> np.ndarray:
     """The pixels whose centres lie in any of the circles.
 
     Parameters
