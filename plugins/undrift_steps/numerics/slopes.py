@@ -3,10 +3,13 @@
 import numpy as np
 from scipy import linalg, ndimage
 
+from undrift_steps.numerics.binning import COUNT, SQUARES, SUM, WEIGHT
 from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.vectors import load_quad, quad, store
 
 SUMS = 8  # the last is spare
+_ENOUGH_PIXELS = 10_000  # for a median
+_CURVATURE_IN_PIXEL = 1 / 400  # x^2 / 2 has a variance of 1 / 720 over a pixel, and x y adds about as much
 _SMOOTHINGS = (0.7, 1.5, 5.0)  # pixels
 
 
@@ -59,6 +62,27 @@ def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance
         mix[:] = 1, *linalg.pinvh(gram[1:, 1:] + variance * np.eye(len(gram) - 1)) @ (pull[1:] - gram[1:, 0])
     a, b = np.tensordot(mix, bands, 1)
     return a, b, -(a * x + b * y) * inverse
+
+
+def variance_about_planes(
+    moments: np.ndarray, sums: np.ndarray, planes: np.ndarray, image: np.ndarray, weight: np.ndarray
+) -> float:
+    """The typical variance of samples about each pixel's plane, (c, a, b), in some of the pixels that have `weight`."""
+    chosen = np.flatnonzero((weight > 0) & (moments[:, COUNT] > 2))
+    if not len(chosen := chosen[:: len(chosen) // _ENOUGH_PIXELS + 1]):
+        return np.inf
+    (x, y, xx, xy, yy, xr, yr, _), (_, a, b), total = sums[chosen].T, planes[chosen].T, moments[chosen, WEIGHT]
+    along = a * x + b * y
+    shared = a * xr + b * yr - along * (moments[chosen, SUM] / total - image[chosen])
+    squares = moments[chosen, SQUARES] - 2 * shared + a * a * xx + 2 * a * b * xy + b * b * yy - along**2 / total
+    return float(np.median(squares / total))
+
+
+def curvature_share(image: np.ndarray, variance: float) -> float:
+    """How much the image's curvature within pixels adds to `variance`, on average; no pixel counts for more than 1."""
+    curvature = np.diff(image, 2, axis=0)[:, 1:-1] ** 2 + np.diff(image, 2, axis=1)[1:-1] ** 2
+    curvature = curvature[np.isfinite(curvature)] * _CURVATURE_IN_PIXEL
+    return float(np.minimum(curvature / variance, 1).mean()) if len(curvature) and variance > 0 else 0.0
 
 
 def _slope(image: np.ndarray, weight: np.ndarray, axis: int, smoothing: float) -> np.ndarray:

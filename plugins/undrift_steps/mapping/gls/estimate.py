@@ -78,27 +78,29 @@ def estimate_noise(
             break  # the rounds have stopped helping
         correction, made, earlier_size = correction + change, made + 1, size
         del samples
-        samples = pack_samples(data, first_sky(data, moments, correction))
+        samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
         scans = measured(shared, _has_leg_offsets(scans))
         if size < (_SETTLED_WITH_PATTERNS if any(map(_has_patterns, scans)) else _SETTLED):
             break
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:
-        meta["gls_correction"] = (correction.reshape(grid_of(data).shape) / _usual_white(scans)).astype(np.float32)
+        meta["gls_correction"] = (correction.reshape(grid_of(data).shape) / usual_white(scans)).astype(np.float32)
     return data.replace(scans=scans, meta=meta)
 
 
 def earlier_correction(data: Timelines) -> np.ndarray | float:
     """What the last GLS map of estimate_noise added to the naive map, as a start for the next."""
     correction = data.meta.get("gls_correction", ())
-    if np.shape(correction) != grid_of(data).shape or not all(COLUMNS[0] in scan.detectors for scan in data.scans):
+    if np.shape(correction) != grid_of(data).shape or np.isinf(white := usual_white(data.scans)):
         return 0.0
-    return np.ravel(correction) * _usual_white(data.scans)
+    return np.ravel(correction).astype(float) * white
 
 
-def _usual_white(scans: Sequence[Scan]) -> np.float64:
-    return np.median(np.concatenate([scan.detectors[COLUMNS[0]] for scan in scans]))
+def usual_white(scans: Sequence[Scan]) -> float:
+    """The median rms of a sample's white noise; infinite if it has not been measured."""
+    columns = [scan.detectors[COLUMNS[0]] for scan in scans if COLUMNS[0] in scan.detectors]
+    return float(np.median(np.concatenate(columns))) if columns else np.inf
 
 
 def _hides_in_the_map(scan: Scan) -> bool:

@@ -138,8 +138,8 @@ def pack_samples(data: Timelines, sky: FirstSky) -> Samples:
         shape = (batch.tiles.stop - batch.tiles.start, block.shape[1], WIDTH)
         pointing = Pointing(np.zeros(shape, np.uint32), np.zeros(shape, np.int8), np.zeros(shape, np.int8))
         residual, codes = np.zeros(shape, block.signal.dtype), np.zeros(shape, np.uint8)
-        arrays = frozen(block.signal), frozen(block.pixel), frozen(_codes(block))
         places = sky.placer(block) if sky.placer else (np.empty((0, 0)), np.empty((0, 0)))
+        arrays = frozen(sky.less_spline(block.signal, places)), frozen(block.pixel), frozen(_codes(block))
         widths = sky.grid.shape[1], padded.shape[1]
         tile_samples(pointing, residual, codes, arrays, places, sky.planes, sky.distrust, widths)
         for values, whole, at_knots in zip(pointing, scan.pointing, scan.knot_pointing, strict=True):

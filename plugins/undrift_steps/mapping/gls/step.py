@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from undrift import SkyMap, Timelines, note, step, warn, workspace
-from undrift_steps.mapping.gls.estimate import GLS_MAPS, earlier_correction, estimate_noise
+from undrift_steps.mapping.gls.estimate import GLS_MAPS, earlier_correction, estimate_noise, usual_white
 from undrift_steps.mapping.gls.null_maps import null_maps
 from undrift_steps.mapping.gls.own_noise import COLUMNS
 from undrift_steps.mapping.gls.samples import pack_samples
@@ -49,7 +49,7 @@ def gls_map(
     if not all(own or COLUMNS[0] in scan.detectors for own, scan in zip(given, data.scans, strict=True)):
         data = estimate_noise.function(data)
     moments = bin_moments(data)
-    naive, sky = sky_map(data, moments), first_sky(data, moments, earlier_correction(data))
+    naive, sky = sky_map(data, moments), first_sky(data, moments, earlier_correction(data), usual_white(data.scans))
     del moments
     samples = pack_samples(data, sky)
     geometry = measure_geometry(samples)

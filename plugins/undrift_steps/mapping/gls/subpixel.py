@@ -7,11 +7,15 @@ import numpy as np
 from undrift import Block, Flag, Grid, Timelines
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
-from undrift_steps.numerics.slopes import SUMS, add_offset_sums, fit_slopes
-from undrift_steps.toolkit import Placer, grid_of
+from undrift_steps.numerics.slopes import SUMS, add_offset_sums, curvature_share, fit_slopes, variance_about_planes
+from undrift_steps.numerics.splines import fill_holes, knots_through, scan_spline
+from undrift_steps.toolkit import Placer, bin_moments, grid_of
 
 MASKED_DISTRUST = 160
 """The codes of weight that the samples of a masked pixel lose: a factor of a million."""
+_MOST_CURVED = 0.03  # of the noise's variance, which the sky's curvature within pixels may add to it
+_SPLINE_ROUNDS = 3
+_MARGIN = 3  # knots beyond the grid
 
 
 @dataclass(frozen=True)
@@ -26,13 +30,24 @@ class FirstSky:
     planes: np.ndarray
     """For each pixel: the sky at its centre, and the slopes along x and y. Its samples' mean of that is `image`."""
     placer: Placer | None
+    knots: np.ndarray | None = None
+    """On a sky so bright that planes will not do, those of a spline that is added to them."""
+
+    def less_spline(self, signal: np.ndarray, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        if self.knots is None:
+            return signal
+        with np.errstate(invalid="ignore"):
+            return (signal - _spline_at(self.knots, places)).astype(signal.dtype)
 
 
-def first_sky(data: Timelines, moments: np.ndarray, correction: np.ndarray | float = 0.0) -> FirstSky:
+def first_sky(
+    data: Timelines, moments: np.ndarray, correction: np.ndarray | float = 0.0, white: float = np.inf
+) -> FirstSky:
     """The naive map of these `moments`, plus a `correction` that an earlier GLS solve found.
 
     Along a leg the sky's slope within pixels changes slowly, so it would pass for 1/f noise. Its shape comes from the
-    neighbouring pixels, and its strength from a fit, which gives none for a sky that has no such part.
+    neighbouring pixels, and its strength from a fit, which gives none for a sky that has no such part. `white` is the
+    rms of a sample's noise, if that is known.
     """
     grid, weight = grid_of(data), moments[:, WEIGHT].copy()
     image, variance = mean_of(moments, 0.0) + correction, np.nan_to_num(scatter_of(moments)[2])
@@ -58,6 +73,30 @@ def first_sky(data: Timelines, moments: np.ndarray, correction: np.ndarray | flo
     if placer:
         trusted = (weight * (masked == 0)).reshape(grid.shape)
         planes[:, 1], planes[:, 2], planes[:, 0] = fit_slopes(image.reshape(grid.shape), trusted, sums, variance)
-    sloped = planes.any()
+    if not planes.any():
+        planes[:, 0] = image
+        return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), None)
+    assert placer is not None
+    usable = np.where(masked == 0, weight, 0)
+    noise = min(white**2, variance_about_planes(moments, sums, planes, image, usable))
     planes[:, 0] += image
-    return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer if sloped else None)
+    if curvature_share(np.where(usable > 0, planes[:, 0], np.nan).reshape(grid.shape), noise) < _MOST_CURVED:
+        return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer)
+    knots, binned = _fit_spline(data, placer, np.where(weight > 0, image, np.nan), planes[:, 0])
+    planes[:, 0], planes[:, 1:] = image - binned, 0
+    return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer, knots)
+
+
+def _fit_spline(data: Timelines, placer: Placer, image: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The knots of a spline whose samples nearly average to `image` in each pixel, and that average."""
+    shape = grid_of(data).shape
+    for _ in range(_SPLINE_ROUNDS):
+        filled = fill_holes(np.where(np.isnan(image), np.nan, centres).reshape(shape))
+        knots = knots_through(np.pad(filled, _MARGIN, mode="reflect", reflect_type="odd"))
+        binned = mean_of(bin_moments(data, lambda block, knots=knots: _spline_at(knots, placer(block))), 0.0)  # type: ignore[misc]
+        centres = centres + image - binned
+    return knots, binned
+
+
+def _spline_at(knots: np.ndarray, places: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.nan_to_num(scan_spline(knots, places[0] + _MARGIN, places[1] + _MARGIN)[0], copy=False)
