@@ -27,6 +27,8 @@ class OwnNoise(Protocol):
     """Waveforms, (times, n), that the noise of any detector may hold in any amount."""
     weights: np.ndarray
     """For each detector, N^-1 at lag zero."""
+    white_weights: np.ndarray
+    """The same for a sample so noisy that the slow noise does not count."""
 
     def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
         """A function that multiplies the batch's timelines by N^-1 in place. `work` keeps a thread's buffers."""
@@ -98,8 +100,8 @@ class FittedNoise:
         self._variance = variance * white[:, None] ** 2
         self._levels: dict[int, kalman.Levels] = {}
 
-        self._mean_response = self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
-        self.weights = live * self._mean_response / white**2
+        self.white_weights = live / white**2
+        self.weights = self.white_weights * self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
 
     def _responses(self, frequency: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return 1 / (1 + self._slow[rows] @ relaxation_spectra(self._rates, frequency))

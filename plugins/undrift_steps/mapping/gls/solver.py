@@ -13,6 +13,7 @@ from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _WATCHED = 4  # iterations, whose summed change of the map stands for the error that is left
+_MASKED_EIGENVALUE = 0.8
 _ROUNDING = 1e-14  # of the first map; a residual below that is noise of the arithmetic
 
 
@@ -95,5 +96,9 @@ def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeom
     """The solver for these samples, under the noise that `scans` describe. This is one light pass."""
     system = GlsSystem(samples, scans)
     weights = pixel_weights(system)
-    white_weight = weights * 2 ** (samples.map.pad(samples.sky.distrust) / CODES_PER_DOUBLING)
+    distrust = samples.map.pad(samples.sky.distrust)
+    white_weight = weights * 2 ** (distrust / CODES_PER_DOUBLING)
+    # Masked pixels weigh too little to steer the iterations, and diverge unless their eigenvalues lie among the rest.
+    stiffness = max(own.white_weights.sum() / own.weights.sum() for own in system.own if own.weights.any())
+    weights[distrust > 0] *= stiffness / _MASKED_EIGENVALUE
     return Solver(system, Preconditioner(system, weights, geometry), white_weight)
