@@ -9,12 +9,13 @@ from undrift import Block, Flag, Scan, Timelines, note, step, warn
 from undrift.sdk import counted
 from undrift_steps.cleaning.losses import MOST_DISCARDED
 from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, RobustSky
-from undrift_steps.cleaning.steps_in_level import JUMP, find_steps
+from undrift_steps.cleaning.steps_in_level import FEWEST_GAPS, JUMP, StepSearch, find_steps
 from undrift_steps.cleaning.timeline_levels import unbroken_runs
 from undrift_steps.cleaning.working_copy import working_copy
-from undrift_steps.numerics.robust import nan_median
+from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import Motion, with_flag
 
+_FEWEST_DETECTORS = 8  # for most to tell what is usual
 _LINE_SHARE = 0.4  # of a read-out line's detectors: if so many jump together, all did
 _FEWEST_IN_LINE = 3
 _FEWEST_VISITS = 2.5  # to a pixel, for the others to outvote one that follows a jump
@@ -38,19 +39,29 @@ def fix_jumps(
     working, sky = working_copy(data)
     lonely = _seen_once(data, sky)
 
+    searches = [
+        StepSearch(
+            threshold=threshold,
+            window=window,
+            ticks=_ticks(scan),
+            gaps=unbroken_runs(scan)[1:-1],
+            rounding=sky.rounding,
+        )
+        for scan in data.scans
+    ]
+
     def find(block: Block) -> tuple[np.ndarray, np.ndarray]:
         residual, leeway = sky.residuals(block)
-        residual[(leeway > sky.calm) | lonely[block.pixel]] = np.nan
-        ticks, edges = _ticks(block.scan), unbroken_runs(block.scan)
-        found, at_edges = find_steps(residual, block.signal, ticks, edges, threshold, window, sky.rounding)
+        calm = (leeway <= sky.calm) & ~lonely[block.pixel]
+        found, at_gaps = find_steps(searches[block.index], residual, calm, block.signal)
         found["detector"] += block.rows.start
-        return found, at_edges
+        return found, at_gaps
 
     jumps = []
     for scan, parts in zip(data.scans, working.collect(find, "jumps"), strict=True):
-        found, at_edges = (np.concatenate(column) for column in zip(*parts, strict=True))
-        usual = found["at_gap"] & (abs(found["size"]) < threshold * nan_median(at_edges))
-        jumps.append(_with_whole_lines(found[~usual], scan, window // 2))
+        found, at_gaps = (np.concatenate(column) for column in zip(*parts, strict=True))
+        unusual = abs(found["size"]) > threshold * np.append(_usual_steps(at_gaps), 0)[found["gap"]]
+        jumps.append(_with_whole_lines(found[unusual], scan, window // 2))
     note(jumps=sum(map(len, jumps)))
     if not any(map(len, jumps)):
         return data
@@ -75,6 +86,17 @@ def _seen_once(data: Timelines, sky: RobustSky) -> np.ndarray:
 def _ticks(scan: Scan) -> np.ndarray:
     interval = nan_median(np.diff(scan.time, append=np.nan))
     return scan.time / interval if interval > 0 else np.arange(scan.shape[1], dtype=float)
+
+
+def _usual_steps(at_gaps: np.ndarray) -> np.ndarray:
+    """For each gap, the size of the steps that are no jumps: as at the other gaps, or as in the other detectors."""
+    detectors, gaps = at_gaps.shape
+    usual = np.zeros(gaps)
+    if gaps >= FEWEST_GAPS:
+        usual = np.fmax(usual, median_scatter(at_gaps.ravel()))
+    if detectors >= _FEWEST_DETECTORS:
+        usual = np.fmax(usual, median_scatter(at_gaps.T))
+    return usual
 
 
 def _with_whole_lines(jumps: np.ndarray, scan: Scan, reach: int) -> np.ndarray:

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from undrift import Grid, warn
 from undrift_steps.cleaning.robust_sky import RobustSky
+from undrift_steps.numerics.neighbours import neighbours_of
 
 MOST_DISCARDED = 0.03  # of the good samples; real glitches and interference seldom take more
 _MOST_OF_A_CORE = 0.2  # of its samples
@@ -18,7 +19,7 @@ def warn_of_losses(what: str, remedy: str, lost: np.ndarray, sky: RobustSky, gri
     share = lost.sum() / sky.count.sum()
     if share > MOST_DISCARDED:
         warn(f"{share:.1%} of the good samples were flagged as {what}. If the data are not so bad, {remedy}.")
-    if not (lost > _MOST_OF_A_CORE * sky.count).any():
+    if not _has_holes(lost, sky):
         return
     cores, number = ndimage.label(_cores(sky))
     had, gone = (np.bincount(cores.ravel(), values.ravel(), number + 1)[1:] for values in (sky.count, lost))
@@ -32,6 +33,13 @@ def warn_of_losses(what: str, remedy: str, lost: np.ndarray, sky: RobustSky, gri
             f"{shares.max():.0%} of the samples on the bright spot at {place} were flagged as {what}. If it is a "
             f"source that varies or moves, its flux will be wrong: {remedy}."
         )
+
+
+def _has_holes(lost: np.ndarray, sky: RobustSky) -> bool:
+    """Whether any pixel has lost as much, with its neighbours, as a damaged core would. Few maps need a closer look."""
+    hit = (lost > _MOST_OF_A_CORE * sky.count) & (sky.leeway > sky.calm)
+    gone, had = (values[hit] + np.nansum(neighbours_of(values, hit), axis=1) for values in (lost, sky.count))
+    return bool((gone > _MOST_OF_A_CORE * np.maximum(had, _FEWEST_IN_A_CORE)).any())
 
 
 def _cores(sky: RobustSky) -> np.ndarray:

@@ -14,7 +14,6 @@ from undrift_steps.numerics.outliers import add_robust, subtract_sky
 from undrift_steps.toolkit import Maps, bin_moments, grid_of, kernel_bytes
 
 ROBUST_MAPS = Maps(per_thread=4, shared=16)
-_ROUNDS = 3  # each shrinks a glitch's pull on its pixel about a hundred times
 CAUCHY_WIDTH = 2.0  # sigma: a sample so far off has half the weight
 _ROUGH = 9.0  # times the usual variance: a pixel that scatters more holds a glitch or a source
 _MAJORITY = 3  # the fewest samples that can outvote a glitch
@@ -23,7 +22,8 @@ _CURVE_SCATTER = 0.06  # of it: what a beam's curvature leaves, once the slopes 
 _FARTHEST_MISS = 3  # pixels: the most that pointing errors are taken to reach beyond the next pixel
 _CALM_SHARE = 0.6  # of the pixels count as calm, however steep the sky
 ROUNDING = 1e-6  # of the brightest pixel: the noise of data that have none
-_ENOUGH_PIXELS = 20_000  # to fit three numbers to
+_ENOUGH_PIXELS = 10_000  # to fit three numbers to
+_FULL_PIXEL = 30  # samples; more do not make a pixel fit the model better
 _FIT_ROUNDS = 12
 _OUTLYING_VARIANCE = 5.0  # times the fitted one: a pixel counts as no more, so that glitches do not pull the fit
 
@@ -44,60 +44,72 @@ class RobustSky:
     step_share: float  # the measured scatter, over the steepest step to a neighbouring pixel
     calm: float
     rounding: float
-    table: np.ndarray  # level and leeway side by side, so that one read from memory fetches both
+    table: np.ndarray  # level and leeway, side by side
 
     def residuals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Data minus sky, and each sample's leeway. Both are NaN for samples that are bad or off the grid."""
-        return _minus_sky(block, self.table)
+        return minus_sky(block, self.table)
 
 
-def measure_sky(data: Timelines, slopes_removed: bool = False) -> RobustSky:
-    """Make a map that outliers do not pull, by reweighted sums: unlike a median, those add up over blocks and ranks."""
+def measure_sky(data: Timelines, moments: np.ndarray | None = None, slopes_removed: bool = False) -> RobustSky:
+    """Make a map that outliers do not pull, by reweighted sums: unlike a median, those add up over blocks and ranks.
+
+    Two rounds are enough, since each shrinks a glitch's pull about a hundred times. `moments` saves a pass.
+    """
     grid = grid_of(data)
     ROBUST_MAPS.require(grid)
-    moments = bin_moments(data)
+    moments = bin_moments(data) if moments is None else moments
     count, weight = (moments[:, column].reshape(grid.shape).copy() for column in (COUNT, WEIGHT))
     level, variance = _first_guess(moments, grid.shape)
     del moments
-    for _ in range(_ROUNDS if variance > 0 else 0):
-        level += _robust_change(data, level, CAUCHY_WIDTH**2 * variance)
-
+    level += _reweigh(data, level, variance)[0]
     # One or two samples cannot outvote a glitch, so their neighbours are asked instead.
-    few = (count > 0) & (count < _MAJORITY)
+    many = count >= _MAJORITY
+    few = (count > 0) & ~many
     level[few] = _or_else(neighbours_median(level, few), level[few])
-    level_variance = np.divide(np.nan_to_num(variance), weight, out=np.zeros(grid.shape), where=count >= _MAJORITY)
-    step = steepest_step(level, level_variance)
-    del weight, level_variance
+    change, sizes = _reweigh(data, level, variance)
+    np.add(level, change, out=level, where=many)
+    step = steepest_step(level, np.divide(np.nan_to_num(variance), weight, out=np.zeros(grid.shape), where=many))
 
-    rounding = ROUNDING * float(np.nanmax(abs(level)))
-    contrast = np.nan_to_num(abs(level - np.nanmedian(level)))
-    noise, step_share, gain_error = _fit_scatter(_scatter_about(data, level), step, contrast, count, rounding)
+    # From the mean size of the residuals, which a glitch raises far less than their squares.
+    seen = count > 0
+    scatter = np.sqrt(np.pi / 2) * sizes[seen] / weight[seen]
+    del change, sizes, weight
+    rounding = ROUNDING * float(abs(level[seen]).max())
+    contrast = np.where(seen, abs(level - np.median(_some(level[seen]))), 0.0)
+    noise, step_share, gain_error = _fit_scatter(scatter, step[seen], contrast[seen], count[seen], rounding)
     # A step to the next pixel tells too little where the pointing misses by more than that.
     least_share = _CURVE_SCATTER if slopes_removed else _PIXEL_SCATTER
     pointing_error = np.sqrt(max(step_share**2 - least_share**2, 0))
     if reach := min(int(2 * pointing_error), _FARTHEST_MISS):
         step = ndimage.maximum_filter(step, 2 * reach + 1)
-    leeway = np.hypot(max(step_share, least_share) * step, gain_error * contrast)
-    calm = max(noise / 2, float(np.quantile(leeway[count > 0], _CALM_SHARE)))
-    return RobustSky(level, leeway, count, noise, step_share, calm, rounding, _table(level, leeway))
+    leeway = np.sqrt((max(step_share, least_share) * step) ** 2 + (gain_error * contrast) ** 2)
+    calm = max(noise / 2, float(np.quantile(_some(leeway[seen]), _CALM_SHARE)))
+    return RobustSky(level, leeway, count, noise, step_share, calm, rounding, side_by_side(level, leeway))
 
 
 def _or_else(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(values), fallback, values)
 
 
-def _table(level: np.ndarray, leeway: np.ndarray) -> np.ndarray:
-    return frozen(np.column_stack([level.ravel(), leeway.ravel()]))
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _ENOUGH_PIXELS + 1]
+
+
+def side_by_side(sky: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Two maps as one table for `minus_sky`, so that one read from memory fetches both."""
+    return frozen(np.column_stack([sky.ravel(), other.ravel()]))
 
 
 def _arrays(block: Block) -> tuple[np.ndarray, ...]:
     return frozen(block.signal), frozen(block.pixel), compact(block.flags), compact(block.weights)
 
 
-def _minus_sky(block: Block, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    residual, leeway = np.empty(block.shape, np.float32), np.empty(block.shape, np.float32)
-    subtract_sky(residual, leeway, *_arrays(block), BAD, table)
-    return residual, leeway
+def minus_sky(block: Block, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The signal minus the table's sky, and its other map at each sample. Both are NaN for unusable samples."""
+    residual, other = np.empty(block.shape, np.float32), np.empty(block.shape, np.float32)
+    subtract_sky(residual, other, *_arrays(block), BAD, table)
+    return residual, other
 
 
 def _first_guess(moments: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, float]:
@@ -115,42 +127,32 @@ def _first_guess(moments: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarra
     return mean, variance
 
 
-def _robust_change(data: Timelines, level: np.ndarray, scale: float) -> np.ndarray:
-    """One step toward Cauchy's estimate of each pixel."""
+def _reweigh(data: Timelines, level: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The step toward Cauchy's estimate of each pixel, and the weighted sum of the sizes of its residuals."""
     flat = frozen(level.ravel())
+    scale = CAUCHY_WIDTH**2 * variance if variance > 0 else np.inf
 
     def add(sums: np.ndarray, block: Block) -> None:
         add_robust(sums, *_arrays(block), BAD, flat, scale)
 
-    sums = data.accumulate(lambda: np.zeros((level.size, 2)), add, "robust map", sample_bytes=kernel_bytes(data))
-    return np.divide(sums[:, 1], sums[:, 0], out=np.zeros(level.size), where=sums[:, 0] > 0).reshape(level.shape)
-
-
-def _scatter_about(data: Timelines, level: np.ndarray) -> np.ndarray:
-    """Each pixel's scatter, from the mean size of its residuals, which a glitch raises far less than their squares."""
-    table = _table(level, level)
-
-    def sizes(block: Block) -> np.ndarray:
-        return abs(_minus_sky(block, table)[0]).astype(block.signal.dtype, copy=False)
-
-    return np.sqrt(np.pi / 2) * mean_of(bin_moments(data, sizes)).reshape(level.shape)
+    sums = data.accumulate(lambda: np.zeros((level.size, 3)), add, "robust map", sample_bytes=kernel_bytes(data))
+    shares, pulls, sizes = sums.T.reshape(3, *level.shape)
+    return np.divide(pulls, shares, out=np.zeros(level.shape), where=shares > 0), sizes
 
 
 def _fit_scatter(
     scatter: np.ndarray, step: np.ndarray, contrast: np.ndarray, count: np.ndarray, rounding: float
 ) -> tuple[float, float, float]:
     """Fit scatter^2 = noise^2 + (a step)^2 + (b contrast)^2 over the pixels, and return the noise, a and b."""
-    seen = np.flatnonzero(count > 0)
-    usual = max(float(np.median(scatter.flat[seen])), rounding)
+    usual = max(float(np.median(_some(scatter))), rounding)
     if not usual > 0:
         return 0.0, 0.0, 0.0
-    # The few steepest pixels tell the most, so all of those are taken, with a sample of the rest.
-    by_step = seen[np.argpartition(-step.flat[seen], min(_ENOUGH_PIXELS, len(seen)) // 2)]
-    steepest, others = np.split(by_step, [_ENOUGH_PIXELS // 2])
-    used = np.concatenate([steepest, others[:: len(others) // _ENOUGH_PIXELS + 1]])
-    terms = np.column_stack([np.ones(len(used)), step.flat[used] / usual, contrast.flat[used] / usual]) ** 2
-    variance = (scatter.flat[used] / usual) ** 2
-    trust = np.sqrt(np.minimum(count.flat[used], 10 * _MAJORITY))
+    # The few steepest pixels tell the most, so as many of those are taken as of all the rest.
+    steep = step > np.quantile(_some(step), max(1 - _ENOUGH_PIXELS / len(step), 0.5))
+    used = np.concatenate([_some(np.flatnonzero(steep)), _some(np.flatnonzero(~steep))])
+    terms = np.column_stack([np.ones(len(used)), step[used] / usual, contrast[used] / usual]) ** 2
+    variance = (scatter[used] / usual) ** 2
+    trust = np.sqrt(np.minimum(count[used], _FULL_PIXEL))
     factors = np.array([1.0, _PIXEL_SCATTER**2, 0.0])
     for _ in range(_FIT_ROUNDS):
         expected = terms @ factors + (rounding / usual) ** 2

@@ -1,5 +1,6 @@
 """Keep bright sources out of the drift fit."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,7 @@ from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, ROUNDING, measure_sky
 from undrift_steps.cleaning.timeline_levels import level_of, unbroken_runs
 from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.neighbours import steepest_step
-from undrift_steps.numerics.robust import median_scatter, median_where
+from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import (
     Circle,
     Motion,
@@ -114,9 +115,11 @@ def _compact_sources(data: Timelines, limit: float) -> np.ndarray:
     def high_pass(block: Block) -> dict[str, np.ndarray]:
         half = _HIGH_PASS_PIXELS / speeds[block.index] if speeds[block.index] else np.inf
         signal = np.where(block.good, block.signal, np.nan)
-        # The level is held in single precision, which a large offset would use up.
-        signal -= np.nan_to_num(median_where(signal, block.good))[:, None].astype(signal.dtype)
-        level = level_of(signal, int(np.clip(half, *_HIGH_PASS_SAMPLES)), unbroken_runs(block.scan))
+        edges = unbroken_runs(block.scan)
+        # A running median cannot follow a slope to the very end of a leg.
+        for start, stop in pairwise(edges):
+            signal[:, start:stop] -= _robust_line(signal[:, start:stop])
+        level = level_of(signal, int(np.clip(half, *_HIGH_PASS_SAMPLES)), edges)
         fast = signal - level
         # In each timeline's own sigma, so that the weather of a bad scan is not taken for sources.
         scatter = median_scatter(fast)[:, None]
@@ -129,6 +132,15 @@ def _compact_sources(data: Timelines, limit: float) -> np.ndarray:
     # A sparse raster leaves rows of pixels unobserved, which must not cut a source in two.
     holes = ndimage.binary_dilation(wings, _NEIGHBOURS) & ~observed
     return ndimage.binary_fill_holes(ndimage.binary_propagation(cores, _NEIGHBOURS, cores | wings | holes))
+
+
+def _robust_line(values: np.ndarray) -> np.ndarray:
+    """For each row, the line through the medians of its two halves; level if one of them is all NaN."""
+    half = (values.shape[1] + 1) // 2
+    first, second = nan_median(values[:, :half])[:, None], nan_median(values[:, -half:])[:, None]
+    rise = np.nan_to_num(second - first)
+    along = (np.arange(values.shape[1]) - (half - 1) / 2) / half
+    return np.nan_to_num(np.where(np.isnan(first), second, first)) + rise * along
 
 
 def _from_file(path: Path, grid: Grid) -> np.ndarray:

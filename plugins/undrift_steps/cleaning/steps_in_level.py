@@ -9,8 +9,8 @@ from scipy import ndimage
 from undrift_steps.numerics.outliers import running_median
 from undrift_steps.numerics.robust import median_scatter, nan_median
 
-JUMP = np.dtype([("detector", int), ("before", int), ("after", int), ("size", float), ("at_gap", bool)])
-"""`before` and `after` are the nearest samples on each side that can be trusted."""
+JUMP = np.dtype([("detector", int), ("before", int), ("after", int), ("size", float), ("gap", int)])
+"""`before` and `after` are the nearest samples on each side that can be trusted. `gap` is -1 within a leg."""
 
 _NEAR = 6  # samples on each side whose medians give a step's size
 _WORTH_A_LOOK = 0.55  # of the threshold
@@ -19,13 +19,14 @@ _LASTING_SHARE = 0.3  # of a step must remain a window further on, which a glitc
 _SIGNAL_SHARE = 0.3  # of a step must be in the signal itself, or it is a fault of the map
 _TREND_MARGIN = 3.0  # times what the slope on both sides would bring about anyway
 _GAP_MARGIN = 2.0  # times the threshold: over a gap the level wanders further of its own accord
-_FEWEST_EDGES = 5  # between legs; from fewer, their usual step cannot be told from a jump
+FEWEST_GAPS = 5  # in a scan; from fewer, their usual step cannot be told from a jump
+_PEAK_WIDTH = 7  # half windows: steps closer than about half of this are left for a second round
 _PROBES = 128  # places in a timeline at which the usual size of an abrupt change is measured
 
 
 @dataclass(frozen=True)
 class _Usable:
-    """The samples of a block that are not NaN, numbered on from row to row. Row r has those from `starts[r]`."""
+    """The samples `at` of a block, numbered on from row to row. Row r has those from `starts[r]`."""
 
     values: np.ndarray
     at: np.ndarray
@@ -59,71 +60,106 @@ class _Usable:
         return after - before
 
 
-def find_steps(
-    residual: np.ndarray,
-    signal: np.ndarray,
-    ticks: np.ndarray,
-    edges: np.ndarray,
-    threshold: float,
-    window: int,
-    rounding: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The steps in the rows of `residual`, as JUMPs, and the usual size of each row's steps at the `edges`.
+@dataclass(frozen=True, kw_only=True)
+class StepSearch:
+    """What to look for in one scan.
 
-    That is NaN if the edges are few. `ticks` is the time in sampling intervals. A step must exceed
-    `threshold` times the usual change, either over a `window` or over a few samples. The first is the keener
-    test in white noise, and the second in slow noise.
+    A step must exceed `threshold` times the usual change, either over a `window` or over a few samples. The first is
+    the keener test in white noise, and the second in slow noise. `ticks` is the time in sampling intervals, `gaps`
+    are the samples that begin a leg or follow a gap in time, and changes below `rounding` mean nothing.
     """
-    at = np.flatnonzero(~np.isnan(residual))
+
+    threshold: float
+    window: int
+    ticks: np.ndarray
+    gaps: np.ndarray
+    rounding: float
+
+
+def find_steps(
+    search: StepSearch, residual: np.ndarray, calm: np.ndarray, signal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps in the `calm` samples of `residual`, as JUMPs, and each row's change at each gap."""
+    at = np.flatnonzero(calm)
     usable = _Usable(residual, at, np.searchsorted(at, np.arange(len(residual) + 1) * residual.shape[1]))
-    long_enough = np.diff(usable.starts) >= 4 * window
+    long_enough = np.diff(usable.starts) >= 4 * search.window
     if not long_enough.any():
-        return np.empty(0, JUMP), np.full(len(residual), np.nan)
+        return np.empty(0, JUMP), np.full((len(residual), len(search.gaps)), np.nan)
     every_row = np.arange(len(residual))[:, None]
-    at_edges = np.full(len(residual), np.nan)
-    if len(edges) - 2 >= _FEWEST_EDGES:
-        at_edges = median_scatter(usable.abrupt(every_row, usable.number(every_row, edges[1:-1])))
+    at_gaps = usable.abrupt(every_row, usable.number(every_row, search.gaps))
+    at_gaps[~long_enough] = np.nan
 
     probes = np.linspace(usable.starts[:-1] + _NEAR, usable.starts[1:] - _NEAR, _PROBES, axis=1).astype(int)
-    usual_abrupt = np.fmax(median_scatter(usable.abrupt(every_row, probes)), rounding)
-    change = _changes(usable, window // 2)
+    usual_abrupt = np.fmax(median_scatter(usable.abrupt(every_row, probes)), search.rounding)
+    change = _changes(usable, search.window // 2)
+    change[~long_enough] = np.nan
     # Even in white noise, longer medians are only so much steadier than short ones.
-    usual_change = np.fmax(median_scatter(change), usual_abrupt * np.sqrt(_NEAR / window))
-    size = np.nan_to_num(abs(change))
-    peaks = (size == ndimage.maximum_filter1d(size, 7, axis=1)) & long_enough[:, None]
-    rows, columns = np.nonzero(peaks & (size > _WORTH_A_LOOK * threshold * usual_change[:, None]))
-    numbers = _place_of_step(usable, rows, usable.starts[rows] + columns * (window // 2), window)
-    inside = (numbers - usable.starts[rows] > _NEAR // 2) & (usable.starts[rows + 1] - numbers > _NEAR // 2)
-    rows, numbers = rows[inside], numbers[inside]
+    usual_change = np.fmax(median_scatter(change), usual_abrupt * np.sqrt(_NEAR / search.window))
+    rows, numbers = _candidates(search, usable, np.nan_to_num(abs(change) / usual_change[:, None]))
 
     found = np.empty(len(rows), JUMP)
     found["detector"], found["size"] = rows, usable.abrupt(rows, numbers)
     found["before"], found["after"] = usable.sample(numbers - 2), usable.sample(numbers + 1)
-    waited = ticks[found["after"]] - ticks[found["before"]]
-    first_edge = np.searchsorted(edges[1:-1], found["before"] - window // 2)
-    found["at_gap"] = first_edge < np.searchsorted(edges[1:-1], found["after"] + window // 2)
-    long_wait = waited > window / 2
-    # Slow noise grows at most as a random walk does. Steps between legs are also compared with one another.
-    wander = np.where(long_wait, np.sqrt(abs(waited) / _NEAR), 1.0)
-    if len(edges) - 2 >= _FEWEST_EDGES:
-        wander[found["at_gap"]] = np.minimum(wander[found["at_gap"]], _GAP_MARGIN)
+    first_gap = np.searchsorted(search.gaps, found["before"] - search.window // 2)
+    at_gap = first_gap < np.searchsorted(search.gaps, found["after"] + search.window // 2)
+    found["gap"] = np.where(at_gap, first_gap, -1)
 
-    step = found["size"]
+    before, after = usable.sides(rows, numbers, 0, search.window)
+    smaller = np.minimum(abs(found["size"]), abs(after - before))
+    real = smaller > _least_step(search, found, usual_change[rows], usual_abrupt[rows])
+    real &= _has_shape_of_step(search, usable, found, numbers)
+    real &= abs(usable.abrupt(rows, numbers, signal)) > _SIGNAL_SHARE * abs(found["size"])
+    real[real] = [_is_sudden(residual[jump["detector"]], jump) for jump in found[real]]
+    found, numbers = found[real], numbers[real]
+    # Two peaks of the change may lead to one step.
+    repeated = (np.diff(found["detector"], prepend=-1) == 0) & (np.diff(numbers, prepend=0) <= search.window // 2)
+    return found[~repeated], at_gaps
+
+
+def _candidates(search: StepSearch, usable: _Usable, significance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and numbers of the first samples after what may be steps, given the `_changes` in sigma."""
+    peaks = significance == ndimage.maximum_filter1d(significance, _PEAK_WIDTH, axis=1)
+    rows, columns = np.nonzero(peaks & (significance > _WORTH_A_LOOK * search.threshold))
+    numbers = _place_of_step(usable, rows, usable.starts[rows] + columns * (search.window // 2), search.window)
+    inside = (numbers - usable.starts[rows] > _NEAR // 2) & (usable.starts[rows + 1] - numbers > _NEAR // 2)
+    return rows[inside], numbers[inside]
+
+
+def _least_step(
+    search: StepSearch, found: np.ndarray, usual_change: np.ndarray, usual_abrupt: np.ndarray
+) -> np.ndarray:
+    """The size that each must reach. It is more after a long wait, in which slow noise may grow like a random walk."""
+    waited = search.ticks[found["after"]] - search.ticks[found["before"]]
+    long_wait = waited > search.window / 2
+    wander = np.where(long_wait, np.sqrt(abs(waited) / _NEAR), 1.0)
+    if len(search.gaps) >= FEWEST_GAPS:  # then the steps at gaps are compared with one another too
+        wander = np.where(found["gap"] >= 0, np.minimum(wander, _GAP_MARGIN), wander)
+    return search.threshold * np.minimum(usual_change * np.where(long_wait, _GAP_MARGIN, 1.0), usual_abrupt * wander)
+
+
+def _has_shape_of_step(search: StepSearch, usable: _Usable, found: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Whether each change happens at once, lasts, and is more than the slope on both sides would bring about."""
+    rows, step, window = found["detector"], found["size"], search.window
     before, after = usable.sides(rows, numbers, 0, window)
     earlier, later = usable.sides(rows, numbers, window, 2 * window)
-    earlier, later = np.where(np.isnan(earlier), before, earlier), np.where(np.isnan(later), after, later)
+    earlier = np.where(np.isnan(earlier), usable.sides(rows, usable.starts[rows], 0, _NEAR // 2)[1], earlier)
+    later = np.where(np.isnan(later), usable.sides(rows, usable.starts[rows + 1], 0, _NEAR // 2)[0], later)
+    waited = search.ticks[found["after"]] - search.ticks[found["before"]]
     trend = (before - earlier + later - after) / (2 * window) * (waited + _NEAR / 2)
-    smaller = np.minimum(abs(step), abs(after - before))
-    significant = smaller > threshold * usual_change[rows] * np.where(long_wait, _GAP_MARGIN, 1.0)
-    significant |= smaller > threshold * usual_abrupt[rows] * wander
     with np.errstate(divide="ignore", invalid="ignore"):
-        is_step = (step / (after - before) > _ABRUPT_SHARE) & ((later - earlier) / step > _LASTING_SHARE)
-        is_step &= trend / step < 1 / _TREND_MARGIN
-        is_step &= abs(usable.abrupt(rows, numbers, signal) / step) > _SIGNAL_SHARE
-    found, numbers = found[significant & is_step], numbers[significant & is_step]
-    # Two peaks of the change may lead to one step.
-    repeated = (np.diff(found["detector"], prepend=-1) == 0) & (np.diff(numbers, prepend=0) <= window // 2)
-    return found[~repeated], at_edges
+        at_once = step / (after - before) > _ABRUPT_SHARE
+        lasts = (later - earlier) / step > _LASTING_SHARE
+        return at_once & lasts & (trend / step < 1 / _TREND_MARGIN)
+
+
+def _is_sudden(residual: np.ndarray, jump: np.void) -> bool:
+    """False if the samples that were passed over, on steep sky, show the change to be gradual."""
+    values = residual[max(jump["before"] - _NEAR, 0) : jump["after"] + _NEAR + 1]
+    values = np.sign(jump["size"]) * values[~np.isnan(values)]
+    if len(values) <= 3 * _NEAR:
+        return True
+    level = running_median(values.astype(np.float32), 1)
+    return bool((level[_NEAR:] - level[:-_NEAR]).max() > _ABRUPT_SHARE * abs(jump["size"]))
 
 
 def _changes(usable: _Usable, half: int) -> np.ndarray:

@@ -7,12 +7,14 @@ from pydantic import Field
 
 from undrift import Block, Flag, Timelines, note, step, warn
 from undrift_steps.cleaning.losses import MOST_DISCARDED
-from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky
+from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky, minus_sky, side_by_side
+from undrift_steps.numerics.binning import WEIGHT, mean_of
 from undrift_steps.numerics.robust import median_where, scatter_where, white_level
-from undrift_steps.toolkit import Residuals, with_flag
+from undrift_steps.toolkit import Maps, bin_moments, with_flag
 
 _FEWEST = 10  # samples that a scatter can be told from
 _CALM_SHARE = 0.6  # of a timeline or a leg
+_WHOLE_PIXEL = 0.99  # of its weight: the residual of a sample that has so much tells nothing
 _HEAVIEST = 1e4  # times the median weight
 
 
@@ -45,7 +47,7 @@ def flag_dead(
     return data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
 
 
-@step(memory=ROBUST_MAPS)
+@step(memory=Maps(ROBUST_MAPS.per_thread, ROBUST_MAPS.shared + 6))
 def weigh(
     data: Timelines,
     *,
@@ -61,19 +63,25 @@ def weigh(
     data already have are rescaled.
     """
     data = flag_dead.function(data)
-    sky = measure_sky(data)
-    residuals_of = Residuals.of(data)
+    moments = bin_moments(data)
+    heaviest_pixel = moments[:, WEIGHT].max()
+    naive = side_by_side(mean_of(moments), moments[:, WEIGHT] / heaviest_pixel)  # in the range of single precision
+    sky = measure_sky(data, moments)
+    is_calm = (sky.leeway <= sky.calm).ravel()
+    del moments, sky
 
     def measure(block: Block) -> np.ndarray:
-        residuals, use, share = residuals_of(block)
-        leeway = sky.residuals(block)[1]
-        unmasked = ~np.isnan(leeway) & (block.flags == 0)
-        root_weight = np.sqrt(np.where(unmasked, block.weights, 0))
-        # A sample pulls its pixel toward itself, which makes its residual smaller.
-        scaled = residuals * root_weight / np.sqrt(1 - share)
+        residuals, pixel_weight = minus_sky(block, naive)
+        unmasked, calm = ~np.isnan(residuals) & (block.flags == 0), is_calm[block.pixel]
+        weights = np.where(unmasked, block.weights, 0.0)
+        root_weight = np.sqrt(weights)
+        # A sample pulls its pixel toward itself by its share of the weight, which makes its residual smaller.
+        share = weights / heaviest_pixel / pixel_weight
+        use = unmasked & (share < _WHOLE_PIXEL)
+        scaled = residuals * root_weight / np.sqrt(1 - np.minimum(share, _WHOLE_PIXEL))
 
         def variance(samples: slice | np.ndarray) -> np.ndarray:
-            counted = _off_steep_sky(unmasked[:, samples], leeway[:, samples] <= sky.calm)
+            counted = _off_steep_sky(unmasked[:, samples], calm[:, samples])
             shared = counted & use[:, samples]
             scatter = scatter_where(scaled[:, samples], shared)
             alone = np.count_nonzero(shared, axis=1) < _FEWEST

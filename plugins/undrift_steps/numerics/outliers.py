@@ -5,6 +5,7 @@ import numpy as np
 from undrift_steps.numerics.compiled import kernel
 
 _ONE = np.uint64(1)  # an unsigned index needs no test for counting from the end
+_STRETCH = 512  # samples of every timeline at a time, so that the sky under the array stays in cache
 _LONGEST_GLITCH = 100  # samples; what stays up for longer is a jump or interference
 _MEASURED_TO = 0.1  # of a glitch's peak; below that, slow noise would spoil the measure of its decay
 _SLOWEST_DECAY = 0.97  # from one sample to the next
@@ -16,33 +17,40 @@ def add_robust(
     sums: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray, exclude: int,
     sky: np.ndarray, scale: float,
 ) -> None:  # fmt: skip
-    """One reweighting toward Cauchy's estimate of each pixel: add u and u r to `sums`, u = w / (w r^2 + scale)."""
+    """One reweighting toward Cauchy's estimate of each pixel: add u and u r to `sums`, u = w / (w r^2 + scale).
+
+    A third column, if there is one, gets w |r|.
+    """
     flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
-    for row in range(signal.shape[0]):
-        for i in range(np.uint64(signal.shape[1])):
-            p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-            if p < len(sky) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                residual = signal[row, i] - sky[p]
-                share = weight / (weight * residual * residual + scale)
-                sums[p, 0] += share
-                sums[p, 1] += share * residual
+    for start in range(0, signal.shape[1], _STRETCH):
+        for row in range(signal.shape[0]):
+            for i in range(np.uint64(start), np.uint64(min(start + _STRETCH, signal.shape[1]))):
+                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
+                if p < len(sky) and not flags[row, i * flag_stride] & exclude and weight > 0:
+                    residual = signal[row, i] - sky[p]
+                    share = weight / (weight * residual * residual + scale)
+                    sums[p, 0] += share
+                    sums[p, 1] += share * residual
+                    if sums.shape[1] > 2:
+                        sums[p, 2] += weight * abs(residual)
 
 
 @kernel
 def subtract_sky(
-    residual: np.ndarray, leeway: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray,
+    residual: np.ndarray, other: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray,
     weights: np.ndarray, exclude: int, sky: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill in the signal minus `sky[:, 0]`, and `sky[:, 1]` itself. Both are NaN for a sample that is left out."""
+    """Fill in the signal minus `sky[:, 0]`, and `other` with `sky[:, 1]`. Both are NaN for a sample left out."""
     flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
-    for row in range(signal.shape[0]):
-        for i in range(np.uint64(signal.shape[1])):
-            p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-            if p < len(sky) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                residual[row, i] = signal[row, i] - sky[p, 0]
-                leeway[row, i] = sky[p, 1]
-            else:
-                residual[row, i] = leeway[row, i] = np.nan
+    for start in range(0, signal.shape[1], _STRETCH):
+        for row in range(signal.shape[0]):
+            for i in range(np.uint64(start), np.uint64(min(start + _STRETCH, signal.shape[1]))):
+                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
+                if p < len(sky) and not flags[row, i * flag_stride] & exclude and weight > 0:
+                    residual[row, i] = signal[row, i] - sky[p, 0]
+                    other[row, i] = sky[p, 1]
+                else:
+                    residual[row, i] = other[row, i] = np.nan
 
 
 @kernel

@@ -1,0 +1,47 @@
+"""The cleaning steps' numerics, against NumPy and SciPy."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from undrift_steps.cleaning.timeline_levels import level_of
+from undrift_steps.numerics.neighbours import neighbours_median, steepest_step
+from undrift_steps.numerics.robust import nan_median
+
+pytestmark = [pytest.mark.parametrize("seed", range(5)), pytest.mark.filterwarnings("ignore:All-NaN")]
+
+
+def with_holes(seed, shape):
+    """Whole numbers, so that there are ties."""
+    random = np.random.default_rng(seed)
+    return np.where(random.random(shape) < 0.3, np.nan, random.integers(20, size=shape))
+
+
+def test_the_level_is_the_running_median_of_each_run_joined_over_its_holes(seed):
+    values, edges = with_holes(seed, (3, 200)), np.array([0, 60, 200])
+    for row, level in zip(values, level_of(values, 4, edges), strict=True):
+        for start, stop in pairwise(edges):
+            at = start + np.flatnonzero(np.isfinite(row[start:stop]))
+            medians = np.pad(ndimage.median_filter(row[at], 9)[4:-4], 4, mode="edge")
+            np.testing.assert_allclose(level[start:stop], np.interp(np.arange(start, stop), at, medians), atol=1e-5)
+
+
+def test_medians_without_nans(seed):
+    values = with_holes(seed, (50, 4, 3))
+    np.testing.assert_array_equal(nan_median(values), np.nanmedian(values, axis=-1))
+
+
+def test_what_neighbours_say(seed):
+    image, ring = with_holes(seed, (70, 9)), np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+
+    def over_neighbours(function):
+        return ndimage.generic_filter(image, function, footprint=ring, mode="constant", cval=np.nan)
+
+    enough = over_neighbours(lambda values: np.isfinite(values).sum()) > 1
+    wanted = image > 5
+    expected = np.where(enough, over_neighbours(np.nanmedian), np.nan)
+    np.testing.assert_array_equal(neighbours_median(image, wanted), expected[wanted])
+    step = np.fmax(over_neighbours(np.nanmax) - image, image - over_neighbours(np.nanmin))
+    np.testing.assert_allclose(steepest_step(image, np.full(image.shape, 0.5)), np.fmax(step - 3, 0))
