@@ -21,7 +21,7 @@ _STRETCH = 256  # samples whose noise is measured together, to 7%
 _NOISIER = 1.3  # times the timeline's noise: a stretch above this is truly noisier, and has a limit of its own
 _NOISIEST = 3.0  # times it: a stretch above this is itself interference
 _SIGNAL_SHARE = 0.6  # of an outlier's height must be in the signal itself
-_ROUGH_SIGNAL = 0.5  # of that height: a signal that scatters more cannot tell
+_ROUGH_SIGNAL = 1.0  # times that height: a signal that scatters more cannot tell
 _OUTLIERS_AT_ONCE = 2000  # which bounds the memory for their surroundings
 _FEWEST_VISITS = 4  # that must stand out in one pixel for it to be sky
 _VISITS_SHARE = 0.2  # of the pixel's samples, likewise
@@ -41,7 +41,7 @@ def deglitch(
     Run it after a first dedrifting, and after fix_jumps. The limit grows where the sky is steep or bright, by as much
     as the data show their pointing and gains to be in error. A glitch is flagged with its tail. Interference is what
     comes and goes within about 50 samples; slower wander is left for the drift fit and the map. Samples that stand
-    out on many separate visits to one pixel are taken for sky. It warns if it flags over 3% of the data, or a fifth
+    out on many separate visits to one pixel are taken for sky. It warns if it flags over 3% of the data, or a tenth
     of a source's core.
     """
     grid = grid_of(data)

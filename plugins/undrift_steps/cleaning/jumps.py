@@ -16,6 +16,7 @@ from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import Motion, with_flag
 
 _FEWEST_DETECTORS = 8  # for most to tell what is usual
+_STEEPER = 2.0  # times the leeway of calm sky: medians of many samples bear more than single ones do
 _LINE_SHARE = 0.4  # of a read-out line's detectors: if so many jump together, all did
 _FEWEST_IN_LINE = 3
 _FEWEST_VISITS = 2.5  # to a pixel, for the others to outvote one that follows a jump
@@ -52,7 +53,7 @@ def fix_jumps(
 
     def find(block: Block) -> tuple[np.ndarray, np.ndarray]:
         residual, leeway = sky.residuals(block)
-        calm = (leeway <= sky.calm) & ~lonely[block.pixel]
+        calm = (leeway <= _STEEPER * sky.calm) & ~lonely[block.pixel]
         found, at_gaps = find_steps(searches[block.index], residual, calm, block.signal)
         found["detector"] += block.rows.start
         return found, at_gaps

@@ -8,10 +8,10 @@ from undrift_steps.cleaning.robust_sky import RobustSky
 from undrift_steps.numerics.neighbours import neighbours_of
 
 MOST_DISCARDED = 0.03  # of the good samples; real glitches and interference seldom take more
-_MOST_OF_A_CORE = 0.2  # of its samples
+_MOST_OF_A_CORE = 0.1  # of its samples
 _SOURCE_HEIGHT = 20.0  # sigma of one sample
 _SOURCE_REACH = 7  # pixels: the side of the square in which a source's peak and its foot are sought
-_FEWEST_IN_A_CORE = 30  # samples; fewer could all be those of one glitch
+_FEWEST_IN_A_CORE = 50  # samples; fewer could all be those of one glitch
 
 
 def warn_of_losses(what: str, remedy: str, lost: np.ndarray, sky: RobustSky, grid: Grid) -> None:

@@ -95,7 +95,8 @@ def find_steps(
     change[~long_enough] = np.nan
     # Even in white noise, longer medians are only so much steadier than short ones.
     usual_change = np.fmax(median_scatter(change), usual_abrupt * np.sqrt(_NEAR / search.window))
-    rows, numbers = _candidates(search, usable, np.nan_to_num(abs(change) / usual_change[:, None]))
+    significance = abs(change) / np.where(usual_change > 0, usual_change, np.nan)[:, None]
+    rows, numbers = _candidates(search, usable, np.nan_to_num(significance))
 
     found = np.empty(len(rows), JUMP)
     found["detector"], found["size"] = rows, usable.abrupt(rows, numbers)
