@@ -17,6 +17,7 @@ ROBUST_MAPS = Maps(per_thread=4, shared=16)
 CAUCHY_WIDTH = 2.0  # sigma: a sample so far off has half the weight
 _ROUGH = 9.0  # times the usual variance: a pixel that scatters more holds a glitch or a source
 _MAJORITY = 3  # the fewest samples that can outvote a glitch
+_THIN = 0.4  # of the typical pixel's samples
 _PIXEL_SCATTER = 0.22  # of the steepest step: a plane's scatter in a pixel, when that step is along the diagonal
 _CURVE_SCATTER = 0.06  # of it: what a beam's curvature leaves, once the slopes are removed
 _FARTHEST_MISS = 3  # pixels: the most that pointing errors are taken to reach beyond the next pixel
@@ -73,19 +74,28 @@ def measure_sky(data: Timelines, moments: np.ndarray | None = None, slopes_remov
 
     # From the mean size of the residuals, which a glitch raises far less than their squares.
     seen = count > 0
-    scatter = np.sqrt(np.pi / 2) * sizes[seen] / weight[seen]
+    told = _off_the_rim(count)
+    scatter = np.sqrt(np.pi / 2) * sizes[told] / weight[told]
     del change, sizes, weight
     rounding = ROUNDING * float(abs(level[seen]).max())
     contrast = np.where(seen, abs(level - np.median(_some(level[seen]))), 0.0)
-    noise, step_share, gain_error = _fit_scatter(scatter, step[seen], contrast[seen], count[seen], rounding)
+    noise, step_share, gain_error = _fit_scatter(scatter, step[told], contrast[told], count[told], rounding)
     # A step to the next pixel tells too little where the pointing misses by more than that.
     least_share = _CURVE_SCATTER if slopes_removed else _PIXEL_SCATTER
     pointing_error = np.sqrt(max(step_share**2 - least_share**2, 0))
-    if reach := min(int(2 * pointing_error), _FARTHEST_MISS):
+    if reach := min(round(2 * pointing_error), _FARTHEST_MISS):
         step = ndimage.maximum_filter(step, 2 * reach + 1)
     leeway = np.sqrt((max(step_share, least_share) * step) ** 2 + (gain_error * contrast) ** 2)
     calm = max(noise / 2, float(np.quantile(_some(leeway[seen]), _CALM_SHARE)))
     return RobustSky(level, leeway, count, noise, step_share, calm, rounding, side_by_side(level, leeway))
+
+
+def _off_the_rim(count: np.ndarray) -> np.ndarray:
+    """The observed pixels with no thinly covered neighbour. In those a glitch passes for steep sky, badly pointed."""
+    seen = count > 0
+    thin = seen & (count < _THIN * np.median(_some(count[seen])))
+    inner = seen & ~ndimage.maximum_filter(thin, 3)
+    return inner if inner.any() else seen
 
 
 def _or_else(values: np.ndarray, fallback: np.ndarray) -> np.ndarray:
