@@ -45,24 +45,18 @@ def grid_axes(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 def moved(data: Timelines, displacements: Sequence[np.ndarray]) -> Timelines:
     """Timelines whose samples are displaced by small vectors, (3, samples) for each scan. They keep their grid."""
     scans = [_with_moved_boresight(scan, by) for scan, by in zip(data.scans, displacements, strict=True)]
-    data = data.replace(scans=scans)
-    if any(scan.ra is not None for scan in scans):
-        place = None if data.grid is None or data.grid.wcs is None else Placer(data.grid)
+    placer = None if data.grid is None or data.grid.wcs is None else Placer(data.grid)
 
-        def move(block: Block) -> dict[str, np.ndarray]:
-            if block.scan.ra is None:
-                return {"pixel": place.pixels(block)} if place and block.scan.pixel is not None else {}
+    def move(block: Block) -> dict[str, np.ndarray]:
+        arrays = {}
+        has_pixels = block.scan.pixel is not None
+        if block.scan.ra is not None:
             ra, dec = displaced(*block.coordinates(), displacements[block.index])
-            if not place or block.scan.pixel is None:
-                return {"ra": ra, "dec": dec}
-            there = Block(Scan(np.broadcast_to(0.0, ra.shape), ra=ra, dec=dec), block.index, slice(0, len(ra)))
-            return {"ra": ra, "dec": dec, "pixel": place.pixels(there)}
+            arrays = {"ra": ra, "dec": dec}
+            block = Block(Scan(block.signal, ra=ra, dec=dec), block.index, slice(0, len(ra)))
+        return arrays | {"pixel": placer.pixels(block)} if placer and has_pixels else arrays
 
-        return data.rewrite(move, "pointing")
-    if data.grid is None or data.grid.wcs is None:
-        return data
-    placer = Placer(data.grid)
-    return data.rewrite(lambda block: {} if block.scan.pixel is None else {"pixel": placer.pixels(block)}, "pointing")
+    return data.replace(scans=scans).rewrite(move, "pointing")
 
 
 def _with_moved_boresight(scan: Scan, by: np.ndarray) -> Scan:

@@ -19,6 +19,7 @@ _MATTERS = 0.04  # odds, for each unknown of the sky, below which a fault is los
 _SETTLED = 0.04  # a round that changes the calibrated signal by this share of the noise in the sky is the last
 _INTERFERED = 2.0  # residuals with more than this times the white noise's variance are searched for interference
 _BEYOND_REACH = 0.6  # knots of blur, at which some passes over a source lie a whole beam apart
+_NEGLIGIBLE = 1e-3  # in knots, or of a gain: too little to take back
 _LARGEST_GAIN_STEP = 0.5  # in the logarithm, over which the model is roughly linear
 
 
@@ -88,7 +89,7 @@ def _align_roughly(fit: Fit, pieces: Sequence[Piece]) -> None:
 
 
 def _advance(
-    fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool = False, least_odds: float = 0.0
+    fit: Fit, pieces: Sequence[Piece], whole: bool, from_nothing: bool = False, least_odds: float = -np.inf
 ) -> None:
     """One round: choose the priors and make a step, of the `whole` model or of the sky alone.
 
@@ -106,17 +107,22 @@ def _advance(
         start = np.zeros(fit.size)
     pull, offset_score = gradient(fit, pieces, start, with_residual=True)
     if whole:
+        found_before = fit.found
         fit.pointing.choose_priors(on_offsets, offset_score)
         fit.gains.choose_priors(on_gains, fit.split(pull)[2], fit.sky.freedom)
         if not fit.found or max(prior.odds for prior in fit.priors.values()) < least_odds:
             fit.forget_effects()
             return
+        if fit.found != found_before:
+            fit.last_step = None
         # An effect that the data no longer show goes back to zero.
         _, pointing, gains = fit.split(start)
         pointing[:] = fit.pointing.allowed() - fit.pointing.values
         gains[:] = fit.gains.allowed() - fit.gains.values
-        if start.any():
-            pull, fit.last_step = gradient(fit, pieces, start, with_residual=True)[0], None
+        if abs(start).max() > _NEGLIGIBLE:
+            pull = gradient(fit, pieces, start, with_residual=True)[0]
+        else:
+            start[:] = 0
     _take_step(fit, solve(fit, pieces, start, pull, whole), on_offsets, on_gains)
 
 

@@ -9,8 +9,11 @@ from undrift_steps.calibration.evidence import NO_EFFECT, Prior, independent_pri
 
 _SMALLEST = 2e-4  # the least scatter that is corrected; it shows only on a sky of thousands of sigma
 _LARGEST = 2.0  # in the logarithm
-# How many times its even share of the noise in the sky one of them may have put there. Glitches are the most uneven.
-_UNEVEN = {"detector_gains": 3.0, "scan_gains": 1.0}
+_UNUSUAL = 0.7  # in the logarithm: a gain so far from the others is no part of their scatter
+_BLIND = 0.03  # of the usual gain: dividing by less would only blow up noise
+_FAINT, _CERTAIN = 0.3, 100.0  # so would a gain below the first, unless it is known to a tenth of itself
+# How far from its even share of the noise in the sky one detector or scan may be. Among many, a glitch can decide.
+_UNEVEN_AMONG_FEW, _UNEVEN_AMONG_MANY, _MANY = 0.3, 3.0, 16
 
 
 def number_detectors(scans: Sequence[Scan]) -> list[np.ndarray]:
@@ -31,7 +34,7 @@ def number_detectors(scans: Sequence[Scan]) -> list[np.ndarray]:
 
 
 class GainModel:
-    """Its `values` are the logarithms of the detectors' gains, and then of the scans'. Each set has a mean of zero."""
+    """Its `values` are the logarithms of the detectors' gains, and then of the scans'."""
 
     def __init__(self, detectors: Sequence[np.ndarray], effects: Collection[str]) -> None:
         self.detectors, self.effects = detectors, effects
@@ -42,7 +45,7 @@ class GainModel:
         self.variances = np.zeros(len(self.values))
         """What is left of each value's uncertainty."""
         self.measured = np.zeros(len(self.values), bool)
-        self._precision = np.zeros(len(self.values))
+        self._information, self._precision, self._centres = np.zeros((3, len(self.values)))
 
     def scan(self, values: np.ndarray, scan: int, rows: np.ndarray) -> np.ndarray:
         """The sum of the two values for these detectors of a scan."""
@@ -64,26 +67,33 @@ class GainModel:
             known = np.arange(len(self.values))[place][self.measured[place]]
             if name not in self.effects or len(known) < 2:
                 continue
-            own, pull = information[known], score[known]
-            pull = pull - own * pull.sum() / own.sum()
-            trusted = own / (1 + (_UNEVEN[name] * sky_freedom / len(known)) ** 2 / own)
-            present = self.values[known] - np.average(self.values[known], weights=own)
-            estimate = present + pull / own
-            self.priors[name] = independent_prior(trusted, trusted * estimate, _SMALLEST, _LARGEST)
-            if variance := self.priors[name].variance:
-                self._precision[known] = own / trusted / variance
-                self.variances[known] = 1 / (own + self._precision[known])
+            own, pull, values = information[known], score[known], self.values[known]
+            uneven = _UNEVEN_AMONG_MANY if len(known) >= _MANY else _UNEVEN_AMONG_FEW
+            trusted = own / (1 + (uneven * sky_freedom / len(known)) ** 2 / own)
+            estimate = values + pull / own - pull.sum() / own.sum()
+
+            # An odd gain must neither loosen the prior of the others, nor be forgotten once it leaves no signal.
+            usual = abs(values - np.quantile(values, 0.5, method="higher")) < _UNUSUAL
+            estimate = estimate[usual] - np.average(estimate[usual], weights=own[usual])
+            prior = independent_prior(trusted[usual], trusted[usual] * estimate, _SMALLEST, _LARGEST)
+            self.priors[name] = prior if usual.all() else prior._replace(variance=_LARGEST**2)
+            self._precision[known[~usual]] = 1 / _LARGEST**2
+            if prior.variance:
+                self._precision[known[usual]] = (own / trusted)[usual] / prior.variance
+            self._centres[place] = np.average(values[usual], weights=own[usual])
+            self.variances[known] = (self._precision[known] > 0) / (own + self._precision[known])
 
     def allowed(self) -> np.ndarray:
-        """The values, with zeros for the effects that the data do not show."""
-        return self.values * (self.variances > 0)
+        """The values about their usual one, with zeros for the effects that the data do not show."""
+        return (self.values - self._centres) * (self.variances > 0)
 
     def solve(self, pull: np.ndarray) -> np.ndarray:
-        """Apply the inverse of information plus prior, under the condition that the means stay."""
+        """Apply the inverse of information plus prior, under the condition that the weighted means stay."""
         change = self.variances * pull
         for place in self.places.values():
             direction = self.variances[place] * self._information[place]
-            if total := direction @ self._information[place]:
+            held = self.measured[place] & (self.variances[place] == 0)  # these fix the scale by themselves
+            if not held.any() and (total := direction @ self._information[place]):
                 change[place] -= direction * (direction @ pull[place]) / total
         return change
 
@@ -91,8 +101,18 @@ class GainModel:
         """Apply the prior's inverse covariance."""
         return self._precision * values
 
-    def gains(self, name: str) -> np.ndarray:
-        """One effect's gains. Those that were measured have a mean of 1, and the others are 1."""
+    def blind(self, name: str) -> np.ndarray:
+        """Which detectors, or scans, do not show the sky that the others do."""
         place = self.places[name]
         gains, measured = np.exp(self.values[place]), self.measured[place]
+        if not measured.any():
+            return measured
+        gains /= np.quantile(gains[measured], 0.75)
+        uncertain = self._information[place] < _CERTAIN
+        return measured & ((gains < _BLIND) | ((gains < _FAINT) & uncertain))
+
+    def gains(self, name: str) -> np.ndarray:
+        """One effect's gains. Those that were measured have a mean of 1; the others, and the blind, are 1."""
+        place = self.places[name]
+        gains, measured = np.exp(self.values[place]), self.measured[place] & ~self.blind(name)
         return np.where(measured, gains / gains[measured].mean(), 1.0) if measured.any() else np.ones(len(gains))

@@ -43,7 +43,8 @@ def find_tones(pieces: Sequence[Piece], runs: int) -> list[float]:
     power = totals[2:]
     for piece in pieces:
         edges, every = piece.part.runs.edges, -(-runs // _SPECTRUM_RUNS)
-        for start, stop in zip(edges[:-1:every], edges[1::every], strict=True):
+        taken = (piece.part.row + piece.part.runs.first_time // _SPECTRUM_SAMPLES) % every == 0
+        for start, stop in zip(edges[:-1][taken], edges[1:][taken], strict=True):
             values = piece.linear.residual[start:stop] * np.sqrt(piece.linear.weight[start:stop])
             if len(values) >= _SPECTRUM_SAMPLES and (energy := values @ values) > 0:
                 power += abs(fft.rfft(values * np.hanning(len(values)), _SPECTRUM_LENGTH)) ** 2 / energy

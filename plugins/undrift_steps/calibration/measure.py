@@ -45,6 +45,11 @@ class Measured:
     jitter_time: float
     detector_gains: list[np.ndarray]
     scan_gains: np.ndarray
+    blind_detectors: list[np.ndarray]
+    blind_scans: np.ndarray
+    """True for those that do not show the sky. Their gains are 1."""
+    offsets_rms: dict[str, float]
+    """What each effect of the pointing amounts to, on each axis."""
     pointing_error: float
     """What is left, on each axis."""
     gain_error: float
@@ -117,17 +122,23 @@ def _on_sky(fit: Fit, lattice: Lattice, samples: int, has_positions: bool) -> Me
     series = [offsets[pointing.scan_of_time == scan] for scan in range(len(pointing.tracks))]
     means = np.array([own.mean(axis=0) for own in series])
     shifts = means - means.mean(axis=0)
-    detector_gains = gains.gains("detector_gains")
+    jitter = [own - mean for own, mean in zip(series, means, strict=True)]
+    by_lag = np.array([pointing.lag * pointing.speed * lattice.arcsec, 0.0])
+    by_effect = zip(POINTING, (by_lag, shifts, np.vstack(jitter)), strict=True)
+    detector_gains, blind = gains.gains("detector_gains"), gains.blind("detector_gains")
     variances = gains.variances[gains.places["detector_gains"]]
     return Measured(
         found=fit.found,
         lag=pointing.lag,
         lag_error=pointing.lag_error,
         shifts=shifts,
-        jitter=[own - mean for own, mean in zip(series, means, strict=True)],
+        jitter=jitter,
         jitter_time=2 * pointing.jitter_nodes * pointing.node_time,
         detector_gains=[detector_gains[numbers] for numbers in gains.detectors],
         scan_gains=gains.gains("scan_gains"),
+        blind_detectors=[blind[numbers] for numbers in gains.detectors],
+        blind_scans=gains.blind("scan_gains"),
+        offsets_rms={name: float(np.sqrt(np.mean(values**2))) for name, values in by_effect},
         pointing_error=fit.blur * lattice.arcsec,
         gain_error=float(np.sqrt(variances.mean())),
         rounds=fit.rounds,

@@ -1,5 +1,6 @@
 """The steps that calibrate pointing and gains, on the sky itself or with known values."""
 
+import math
 from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Literal
 
@@ -10,6 +11,7 @@ from undrift import Angle, Duration, Flag, OneOrMore, Scan, Timelines, UndriftEr
 from undrift.sdk import counted, suggest
 from undrift_steps.calibration.corrections import Compass, divided, grid_axes, moved, with_jitter_noted
 from undrift_steps.calibration.measure import GAINS, MAPS, POINTING, Measured, measure
+from undrift_steps.calibration.stored_pixels import with_positions
 from undrift_steps.calibration.tracks import Track, sky_tracks
 from undrift_steps.toolkit import grid_of, with_flag
 
@@ -43,8 +45,9 @@ def self_calibrate(
     a gain for each detector and a gain for each scan. The mean position and the mean gain cannot be known, and stay.
     A field with nothing to lock on is left alone. The values are kept in the metadata, as `self_calibration`.
 
-    Run it after a first drift fit and before deglitch, and fit the drift again afterwards. Glitches, jumps and slow
+    Run it once the offsets are removed and before deglitch, and fit the drift afterwards. Glitches, jumps and slow
     noise do not mislead it, and it uses masked sources like any others. A source that varies is taken for a gain.
+    Scans that have only pixels get the positions of a smooth path through them, if their pointing is corrected.
     """
     return _fitted(data, (*POINTING, *GAINS) if fit is None else fit, "jitter" in (fit or ()), beam, samples)
 
@@ -116,7 +119,8 @@ def _fitted(
     """All effects are fitted, so that none is taken for another. Those `wanted` are corrected."""
     if not wanted:
         return data
-    tracks = _tracks_or_none(data, needed=not set(wanted) & set(GAINS))
+    located = with_positions(data)
+    tracks = _tracks_or_none(located, needed=not set(wanted) & set(GAINS))
     effects = {*POINTING, *GAINS}
     if not with_jitter and min(scan.shape[0] for scan in data.scans) < _ARRAY:
         effects.remove("jitter")
@@ -124,7 +128,7 @@ def _fitted(
         effects.remove("shifts")
     if len({scan.timed for scan in data.scans}) > 1:  # seconds and sample numbers have no lag in common
         effects.remove("lag")
-    measured = measure(data, tracks, effects, beam, samples)
+    measured = measure(located, tracks, effects, beam, samples)
     if measured is None:
         note("The map is flat, so there is nothing to calibrate on.")
         return data
@@ -134,21 +138,33 @@ def _fitted(
     if tracks is not None and set(corrected) & set(POINTING):
         jitter = [offsets * ("jitter" in corrected) for offsets in measured.jitter]
         offsets = [own + shift * ("shifts" in corrected) for own, shift in zip(jitter, measured.shifts, strict=True)]
-        data = _moved_by(data, tracks, measured.lag * ("lag" in corrected), offsets)
+        data = _moved_by(located, tracks, measured.lag * ("lag" in corrected), offsets)
         data = with_jitter_noted(data, jitter) if "jitter" in corrected else data
     if set(corrected) & set(GAINS):
         pairs = zip(measured.detector_gains, measured.scan_gains, strict=True)
         data = divided(
             data, [d ** ("detector_gains" in corrected) * s ** ("scan_gains" in corrected) for d, s in pairs]
         )
+    if "detector_gains" in corrected and (count := sum(map(np.count_nonzero, measured.blind_detectors))):
+        warn(f"{counted(count, 'timeline')} did not show the sky that the others do: flagged as dead.")
+        data = _without(data, measured.blind_detectors)
+    for number in np.flatnonzero(measured.blind_scans):
+        warn(
+            f"Scan {number} does not show the sky that the others do, so it was given no gain and dims the map. "
+            f"Check its pointing and its unit, or leave it out: --set flag.scans={number}"
+        )
     return _with_facts(data, facts, corrected)
+
+
+def _without(data: Timelines, dead: Sequence[np.ndarray]) -> Timelines:
+    return data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
 
 
 def _tracks_or_none(data: Timelines, needed: bool) -> list[Track] | None:
     tracks = sky_tracks(data) if grid_of(data).wcs is not None else [None]
     if not any(track is None for track in tracks):
         return [track for track in tracks if track is not None]
-    reason = "The pointing can be fitted only where each scan has sky positions, and its detectors move together."
+    reason = "The pointing can be fitted only on a grid with a place on the sky, and if the detectors move together."
     if needed:
         raise UndriftError(reason)
     note(reason)
@@ -177,7 +193,7 @@ def _report(measured: Measured, corrected: Collection[str], timed: bool) -> dict
         apart = np.linalg.norm(measured.shifts[:, np.newaxis] - measured.shifts, axis=2).max()
         sizes["shifts"] = f"the scans lie up to {apart:.2f} arcsec apart"
     if "jitter" in measured.found:
-        rms = float(np.sqrt(np.mean(np.vstack(measured.jitter) ** 2)))
+        rms = measured.offsets_rms["jitter"]
         facts |= {"jitter_rms": rms, "jitter_time": measured.jitter_time}
         sizes["jitter"] = f"the pointing jitters by {rms:.2f} arcsec on each axis"
     if "detector_gains" in measured.found:
@@ -202,7 +218,8 @@ def _report(measured: Measured, corrected: Collection[str], timed: bool) -> dict
             "left. Run it a second time; if the errors exceed the beam, give rough values to calibrate_pointing first."
         )
     note(rounds=measured.rounds, fitted_samples=measured.samples)
-    return facts | {"pointing_error": measured.pointing_error}
+    left_offsets = [measured.offsets_rms[name] for name in left if name in POINTING]
+    return facts | {"pointing_error": math.hypot(measured.pointing_error, *left_offsets)}
 
 
 def _with_facts(data: Timelines, facts: dict[str, Any], corrected: Collection[str]) -> Timelines:
@@ -218,6 +235,7 @@ def _with_known_pointing(
         raise UndriftError(f"shifts has {len(shifts)} pairs for {counted(len(data.scans), 'scan')}. Give one for each.")
     if lag and not all(scan.timed for scan in data.scans):
         raise UndriftError("A lag in seconds needs the samples' times, and these timelines have none.")
+    data = with_positions(data)
     tracks = [track for track in sky_tracks(data) if track is not None]
     if len(tracks) < len(data.scans):
         raise UndriftError("Known pointing needs sky positions in each scan, and detectors that move together.")
@@ -239,7 +257,7 @@ def _with_known_gains(data: Timelines, detectors: list[float] | str | None, scan
     dead = [~np.isfinite(flat) | (flat == 0) for flat in flats]
     if count := sum(map(np.count_nonzero, dead)):
         note(f"{counted(count, 'timeline')} with a gain of 0 or NaN flagged as dead.")
-        data = data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
+        data = _without(data, dead)
     return divided(
         data, [np.where(lost, 1.0, flat * gain) for lost, flat, gain in zip(dead, flats, scans, strict=True)]
     )
