@@ -27,7 +27,7 @@ from undrift_steps.checks.sources import find_sources
 from undrift_steps.checks.wording import Wording
 from undrift_steps.toolkit import Maps, Motion, beam_in_pixels, grid_of
 
-_MAPS = Maps(per_thread=4, shared=26)
+_MAPS = Maps(per_thread=4, shared=24)
 _NOISE_MAPS = 2
 _FEWEST_PIXELS = 30
 
@@ -64,6 +64,7 @@ def check_map(
         finding = "The map has too few pixels with a known noise to be checked, so its errors are those of white noise."
         give_verdict("", [Check("halves", False, finding, "If each pixel has one sample, use larger pixels.")])
         return sky.replace(layers=sky.layers | {"white_error": white})
+    _MAPS.require(sky.grid, extra=8 * sky.grid.size * (noise_maps or len(sky.layers.get("noise", ()))))
     beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), Motion(data).speeds
     model = noise_model(sky, data, white, senses, noise_maps or _NOISE_MAPS, np.random.default_rng(seed))
     if "noise" not in sky.layers and sky.history and (maker := sky.history[-1])["step"] == "gls_map":

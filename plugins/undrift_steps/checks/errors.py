@@ -9,7 +9,7 @@ from undrift_steps.checks.null_maps import NullMap
 from undrift_steps.checks.scales import Bands
 from undrift_steps.checks.sources import Sources
 from undrift_steps.numerics.robust import SIGMA_PER_MAD
-from undrift_steps.numerics.smoothing import local_mean
+from undrift_steps.numerics.smoothing import local_averager
 
 _DEPTH_QUANTILES = (0.25, 0.5, 0.7, 0.82, 0.9, 0.96)  # finer toward the rim, where scans stop crossing
 _FEWEST_PIXELS = 150  # for the noise of one class of depth
@@ -57,7 +57,7 @@ def smooth_error(noise: np.ndarray, error: np.ndarray, beam: int) -> float:
     """The usual error of the map's mean over several beams, or a small share of a pixel's if that is more."""
     observed = error > 0
     weight = np.where(observed, np.median(error[observed]) / np.where(observed, error, 1), 0) ** 2
-    smooth = [local_mean(image, weight.clip(max=1), _SMOOTH_BEAMS * beam)[observed] for image in noise[:2]]
+    smooth = local_averager(weight.clip(max=1), _SMOOTH_BEAMS * beam)(noise[0])[observed]
     return float(max(SIGMA_PER_MAD * np.median(np.abs(smooth)), _LEAST_SMOOTH_ERROR * np.median(error[observed])))
 
 
@@ -77,17 +77,18 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
     extra, observed = np.zeros(error.shape), error > 0
     if not sources.mask.any():
         return extra
+    nearby = local_averager(observed, sources.side)
     for null in null_maps:
         known = observed & np.isfinite(null.data)
         in_sigma = np.divide(null.data, error, out=np.zeros(error.shape), where=known)
-        variance = local_mean(in_sigma**2, known, sources.side)
+        variance = nearby(in_sigma**2)
         by_chance = variance[known & ~sources.mask]
         if len(by_chance) < _FEWEST_PIXELS:
             by_chance = variance[known]
         usual, threshold = np.quantile(by_chance[:: len(by_chance) // _ENOUGH_PIXELS + 1], [0.5, 1 - _SOURCE_CHANCE])
         extra = np.maximum(extra, np.where(sources.mask & (variance > max(threshold, 1)), variance - usual, 0))
     structure = np.hypot(*np.gradient(sources.filled)) ** 2 + (ndimage.laplace(sources.filled) / 2) ** 2
-    usual_structure = local_mean(structure, observed, sources.side)
+    usual_structure = nearby(structure)
     share = np.divide(structure, usual_structure, out=np.ones(error.shape), where=usual_structure > 0)
     return np.sqrt(extra * (_EVEN_SHARE + (1 - _EVEN_SHARE) * share)) * np.nan_to_num(error)
 
@@ -106,7 +107,8 @@ def unconfirmed_errors(image: np.ndarray, coverage: np.ndarray, error: np.ndarra
     nearest = ndimage.distance_transform_edt(~confirmed, return_distances=False, return_indices=True)
     nearest = tuple(index[thin] for index in nearest)
     level = image - np.median(image[confirmed])
-    variance = local_mean(level**2, confirmed, _RIM_SIDE) - local_mean(level, confirmed, _RIM_SIDE) ** 2
+    nearby = local_averager(confirmed, _RIM_SIDE)
+    variance = nearby(level**2) - nearby(level) ** 2
     height = abs(image[thin] - image[nearest])
     by_chance = np.sqrt(error[thin] ** 2 + np.maximum(error[nearest] ** 2, variance[nearest]))
     by_chance = np.maximum(by_chance, SIGMA_PER_MAD * np.median(height))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift_steps.numerics.robust import SIGMA_PER_MAD
-from undrift_steps.numerics.smoothing import local_mean
+from undrift_steps.numerics.smoothing import local_averager
 
 _SIGNIFICANCE = 4.0  # the rms of the contrast over a beam's width, in sigma; noise alone does not reach it
 _MOST_PIXELS = 0.2  # of the map: the rest is needed to measure the noise
 _BACKGROUND_IN_BEAMS = 4
+_ENOUGH_PIXELS = 50_000  # for a median
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,19 @@ def find_sources(image: np.ndarray, white: np.ndarray, noise_maps: Sequence[np.n
     weight = np.where(observed, (np.median(white[observed]) / np.where(observed, white, 1)) ** 2, 0).clip(max=1)
     image = image - np.median(image[observed])
 
-    def standing_out(values: np.ndarray) -> np.ndarray:
-        return (local_mean(values, weight, side) - local_mean(values, weight, wide)) * depth
+    in_beam, background = local_averager(weight, side), local_averager(weight, wide)
+    nearby = local_averager(observed, side)
+    depth = np.sqrt(nearby(weight).clip(min=0))
 
-    depth = np.sqrt(local_mean(weight, observed, side).clip(min=0))
-    sigma = max(_scatter(standing_out(np.nan_to_num(noise))[np.isfinite(noise) & observed]) for noise in noise_maps)
-    filled = np.where(observed, image, local_mean(image, observed, side))
-    contrast = filled - local_mean(image, weight, wide)
-    strength = np.sqrt(local_mean(standing_out(image) ** 2, observed, side).clip(min=0)) / (sigma or np.inf)
+    def scatter(noise: np.ndarray) -> float:
+        values = np.nan_to_num(noise)
+        standing_out = ((in_beam(values) - background(values)) * depth)[np.isfinite(noise) & observed]
+        sample = standing_out[:: len(standing_out) // _ENOUGH_PIXELS + 1]
+        return float(SIGMA_PER_MAD * np.median(abs(sample))) if len(sample) else 0.0
+
+    level = background(image)
+    in_sigma = (in_beam(image) - level) * depth / (max(map(scatter, noise_maps)) or np.inf)
+    strength = np.sqrt(nearby(in_sigma**2).clip(min=0))
+    filled = np.where(observed, image, nearby(image))
     mask = strength > max(_SIGNIFICANCE, np.quantile(strength[observed], 1 - _MOST_PIXELS))
-    return Sources(mask, strength, filled, contrast, side)
-
-
-def _scatter(values: np.ndarray) -> float:
-    return float(SIGMA_PER_MAD * np.median(abs(values[:: len(values) // 50_000 + 1]))) if len(values) else 0.0
+    return Sources(mask, strength, filled, filled - level, side)

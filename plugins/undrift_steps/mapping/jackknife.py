@@ -25,20 +25,25 @@ def half_difference(
     The sky cancels, so image / error should have an rms of 1; the summary gives it as `rms`. More than 1 shows noise
     that the error map leaves out. Pixels that either half misses are NaN.
     """
-    if (len(data.scans) if by == "scan" else max(scan.shape[0] for scan in data.scans)) < 2:
+    count = len(data.scans) if by == "scan" else max(scan.shape[0] for scan in data.scans)
+    if count < 2:
         raise UndriftError(f"A half-difference by {by} needs at least two {by}s.")
+    make_map = naive_map if method == "naive" else gls_map
 
-    def half(kept: int) -> SkyMap:
-        def drop(block: Block) -> dict[str, np.ndarray]:
+    def map_of_half(kept: int) -> SkyMap:
+        def drop_the_rest(block: Block) -> dict[str, np.ndarray]:
             number = np.arange(block.rows.start, block.rows.stop)[:, None] if by == "detector" else block.index
             return with_flag(block, number % 2 != kept, Flag.INPUT)
 
-        return (naive_map if method == "naive" else gls_map).function(data.rewrite(drop, "halving"))
+        return make_map.function(data.rewrite(drop_the_rest, "halving"))
 
-    one, other = half(0), half(1)
-    image, error = (one.image - other.image) / 2, np.hypot(one.error, other.error) / 2
-    if not (both := np.isfinite(image)).any():
+    one, other = map_of_half(0), map_of_half(1)
+    image = (one.image - other.image) / 2
+    error = np.hypot(one.error, other.error) / 2
+    in_both = np.isfinite(image)
+    if not in_both.any():
         raise UndriftError(f"The two halves by {by} share no pixel, so they have no difference.")
-    if (measured := error > 0).any():
+    measured = error > 0
+    if measured.any():
         note(rms=float(np.std(image[measured] / error[measured])))
-    return one.replace(image=image, error=error, coverage=(one.coverage + other.coverage) * both)
+    return one.replace(image=image, error=error, coverage=(one.coverage + other.coverage) * in_both)

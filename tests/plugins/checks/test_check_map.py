@@ -9,7 +9,7 @@ from benchmarks.errors import error_ratios
 from support import unmodelled
 from support.simulated import NO_DRIFT, observe
 from undrift import Grid, Scan, Timelines, UndriftError
-from undrift_steps import check_map, convert_map, gridded_map, naive_map, select, sls_iterative, true_map
+from undrift_steps import check_map, convert_map, flag, gridded_map, naive_map, select, sls_iterative, true_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 FIELD = NO_DRIFT | {"detectors": 128, "size": 420, "legs": 8, "pixel_size": 3.2, "sky": "faint", "sources": 6}
@@ -120,6 +120,28 @@ def test_the_result_does_not_depend_on_blocks_or_threads(clean):
         other = checked(data)
     np.testing.assert_allclose(one.error, other.error, rtol=1e-4)
     assert str(one.verdict) == str(other.verdict)
+
+
+@pytest.mark.parametrize("factor", [1e-15, 1e15])
+def test_the_result_does_not_depend_on_the_size_of_the_unit(clean, factor):
+    data = unmodelled.scattered_focal_plane(clean)
+    usual, scaled = checked(data), checked(data.map_signal(lambda signal: signal * factor))
+    np.testing.assert_allclose(scaled.error / factor, usual.error, rtol=0.01)
+    for one, other in zip(usual.verdict.checks, scaled.verdict.checks, strict=True):
+        assert other.value == pytest.approx(one.value, rel=0.01)
+
+
+def test_a_bad_leg_is_named_and_dropping_it_mends_the_map(clean):
+    data = unmodelled.bad_leg(clean)
+    assert "--set flag.scans=0 --set flag.legs=[2]" in checked(data).verdict["halves"].remedy
+    assert checked(flag(data, scans=0, legs=2)).verdict.passed
+
+
+def test_a_glitch_that_one_pass_saw_on_the_rim_is_within_its_error(clean):
+    lone = np.flatnonzero(naive_map(clean).coverage == 2)[::40]
+    data = clean.rewrite(lambda block: {"signal": block.signal + 50 * np.isin(block.pixel, lone)})
+    sky = checked(data)
+    assert np.median(sky.error.flat[lone]) == pytest.approx(50, rel=0.1)
 
 
 def test_data_that_cannot_be_halved_are_not_passed(clean):
