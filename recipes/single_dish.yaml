@@ -52,7 +52,7 @@ steps:
   - step: mask_sources        # so that bright emission leaves no crosses in the GLS map
   - step: estimate_noise
   - step: gls_map
-    noise_maps: 2
+    noise_maps: 7
   - step: check_map           # the true errors, and the verdict
 
   - step: write_fits

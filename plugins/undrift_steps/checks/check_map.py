@@ -28,7 +28,6 @@ from undrift_steps.checks.wording import Wording
 from undrift_steps.toolkit import Maps, Motion, beam_in_pixels, grid_of
 
 _MAPS = Maps(per_thread=4, shared=24)
-_NOISE_MAPS = 2
 _FEWEST_PIXELS = 30
 
 
@@ -41,7 +40,7 @@ def check_map(
         float, Field(gt=1, description="Halves of the data may differ by this many times what the noise model says.")
     ] = 2.0,
     noise_maps: Annotated[
-        int | None, Field(ge=1, le=1000, description="How many to make, for a map that brings none. Default: 2.")
+        int | None, Field(ge=1, le=1000, description="How many to make, for a map that brings none. Default: a few.")
     ] = None,
     seed: Annotated[int, Field(ge=0, description="Of those noise maps.")] = 0,
 ) -> SkyMap:
@@ -66,7 +65,7 @@ def check_map(
         return sky.replace(layers=sky.layers | {"white_error": white})
     _MAPS.require(sky.grid, extra=8 * sky.grid.size * (noise_maps or len(sky.layers.get("noise", ()))))
     beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), Motion(data).speeds
-    model = noise_model(sky, data, white, senses, noise_maps or _NOISE_MAPS, np.random.default_rng(seed))
+    model = noise_model(sky, data, white, senses, noise_maps, np.random.default_rng(seed))
     if "noise" not in sky.layers and sky.history and (maker := sky.history[-1])["step"] == "gls_map":
         warn(
             "This GLS map has no noise maps, so it gets the errors of a naive map, which may be far too large. "
@@ -80,7 +79,7 @@ def check_map(
     leaks = measure_leaks(residuals.on_sources, sources)
 
     factors = noise_factors(halves.comparisons, halves.bands)
-    noise = real_noise(model.noise, white, factors, halves.bands)
+    noise = real_noise(model, white, factors, halves.bands)
     error = pixel_errors(noise, white, min(factors[0], 1))
     local_variance = source_errors(null_maps, error, sources) ** 2
     local_variance += unconfirmed_errors(sky.image, sky.coverage, error, 1 / (max(speeds) or np.inf)) ** 2

@@ -5,12 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import ndimage
 
-from undrift_steps.checks.null_maps import NullMap
-from undrift_steps.checks.scales import Bands
+from undrift_steps.checks.null_maps import NoiseModel, NullMap
+from undrift_steps.checks.scales import Bands, in_sigma
 from undrift_steps.checks.sources import Sources
 from undrift_steps.numerics.robust import SIGMA_PER_MAD
 from undrift_steps.numerics.smoothing import local_averager
 
+_TINY = np.finfo(float).tiny
+_ENOUGH_NOISE_MAPS = 50  # for the power in a band
+_LEAST_FREEDOM = 4  # so that doubt about a variance raises it twofold at most
 _DEPTH_QUANTILES = (0.25, 0.5, 0.7, 0.82, 0.9, 0.96)  # finer toward the rim, where scans stop crossing
 _FEWEST_PIXELS = 150  # for the noise of one class of depth
 _ENOUGH_PIXELS = 50_000  # for a quantile
@@ -23,17 +26,37 @@ _RIM_SIDE = 5  # pixels, over which the sky's own structure beside the rim is me
 _RIM_SIGNIFICANCE = 5.0  # sigma
 
 
-def real_noise(model_noise: np.ndarray, white: np.ndarray, factors: np.ndarray, bands: Bands) -> np.ndarray:
-    """The model's noise maps, (n, ny, nx), with the power that the null maps show, and with no zero level."""
+def real_noise(model: NoiseModel, white: np.ndarray, factors: np.ndarray, bands: Bands) -> np.ndarray:
+    """The model's noise maps, (n, ny, nx), with the power that the null maps and the drift fit show."""
     observed = white > 0
+    noise = np.array([bands.amplify(in_sigma(image, white, observed), factors) for image in model.noise])
+    if model.drift_noise is not None:
+        _add_drift_noise(noise, [in_sigma(image, white, observed) for image in model.drift_noise], bands)
+    # A variance from few modes is often far too low. Its expected value, given those modes, is Student's.
+    powers, modes = zip(*(bands.power(image) for image in noise[:_ENOUGH_NOISE_MAPS]), strict=True)
+    freedom = np.sum(powers, axis=0) ** 2 / np.sum(np.square(powers) / np.maximum(modes, 1), axis=0).clip(min=_TINY)
+    freedom = np.maximum(freedom, _LEAST_FREEDOM)
     weights = (white[observed].min() / white[observed]) ** 2
-    noise = np.full(model_noise.shape, np.nan, np.float32)
-    for image, model in zip(noise, model_noise, strict=True):
-        centred = model - np.average(np.nan_to_num(model[observed]), weights=weights)
-        in_sigma = np.divide(centred, white, out=np.zeros(white.shape), where=observed & np.isfinite(model))
-        image[observed] = (bands.amplify(in_sigma, factors) * white)[observed]
+    for image in noise:
+        image[:] = bands.amplify(image, np.sqrt(freedom / (freedom - 2))) * white
         image -= np.average(image[observed], weights=weights)
     return noise
+
+
+def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], bands: Bands) -> None:
+    """Raise each band of the noise maps to the power in the drift fit's own noise maps, by adding those.
+
+    What a drift fit has put into the map is alike in all halves of the data, and the map-maker takes it for sky.
+    """
+    own, wanted = (np.mean([bands.power(image)[0] for image in images], axis=0) for images in (noise, drift_noise))
+    lacking = np.sqrt(np.maximum(1 - own / np.maximum(wanted, _TINY), 0))
+    random = np.random.default_rng(0)
+    for number, image in enumerate(noise):
+        if number < len(drift_noise):
+            addition = drift_noise[number]
+        else:
+            addition = np.tensordot(random.choice([-1, 1], len(drift_noise)), drift_noise, 1) / len(drift_noise) ** 0.5
+        image += bands.amplify(addition, lacking)
 
 
 def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarray:
@@ -80,8 +103,8 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
     nearby = local_averager(observed, sources.side)
     for null in null_maps:
         known = observed & np.isfinite(null.data)
-        in_sigma = np.divide(null.data, error, out=np.zeros(error.shape), where=known)
-        variance = nearby(in_sigma**2)
+        scaled = np.divide(null.data, error, out=np.zeros(error.shape), where=known)
+        variance = nearby(scaled**2)
         by_chance = variance[known & ~sources.mask]
         if len(by_chance) < _FEWEST_PIXELS:
             by_chance = variance[known]

@@ -12,6 +12,7 @@ from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
 from undrift_steps.toolkit import beam_in_pixels, bin_moments, grid_of
 
 SPLITS = ("scans", "directions", "detectors")
+_NOISE_MAPS = 2
 _FEWEST_PIXELS = 30  # that two halves must share to be compared
 
 
@@ -31,24 +32,35 @@ class NoiseModel:
     null_maps: dict[str, NullMap]
     image: np.ndarray
     is_white: bool
+    drift_noise: np.ndarray | None
+    """The last drift fit's own noise maps, if it made any."""
 
 
 def noise_model(
-    sky: SkyMap, data: Timelines, white: np.ndarray, senses: list[np.ndarray], count: int, random: np.random.Generator
+    sky: SkyMap,
+    data: Timelines,
+    white: np.ndarray,
+    senses: list[np.ndarray],
+    count: int | None,
+    random: np.random.Generator,
 ) -> NoiseModel:
-    """That of the map-maker, if it left one. Otherwise the drift fit's, or white noise, tested on naive maps."""
+    """That of the map-maker, if it left one. Otherwise white noise, tested on naive maps."""
     noise = sky.layers["noise"].reshape(-1, *white.shape) if "noise" in sky.layers else None
+    drift_noise = getattr(data.drifts[-1], "noise_maps", None) if data.drifts else None
+    if drift_noise is not None and drift_noise.shape[1:] != white.shape:  # it was fitted on another grid
+        drift_noise = None
     if noise is not None and (null_maps := _null_maps_in(sky)):
-        return NoiseModel(noise, null_maps, sky.image, is_white=False)
+        return NoiseModel(noise, null_maps, sky.image, False, drift_noise)
     moments = bin_moments(data)
     null_maps, as_in_map = _binned_null_maps(data, moments, senses, random), _gridding(sky, data, moments)
     if noise is None:
-        binned = getattr(data.drifts[-1], "noise_maps", None) if data.drifts else None
-        if binned is None or binned.shape[1:] != white.shape:
-            binned = random.standard_normal((count, *white.shape), np.float32) * error_of(moments).reshape(white.shape)
-        noise = np.array([as_in_map(image) for image in binned], np.float32)
+        error = error_of(moments).reshape(white.shape)
+        count = count or (_NOISE_MAPS if drift_noise is None else len(drift_noise))
+        noise = np.array([as_in_map(error * random.standard_normal(error.shape)) for _ in range(count)], np.float32)
+    if drift_noise is not None:
+        drift_noise = np.array([as_in_map(image) for image in drift_noise])
     null_maps = {split: NullMap(as_in_map(null.data), as_in_map(null.model)) for split, null in null_maps.items()}
-    return NoiseModel(noise, null_maps, mean_of(moments).reshape(white.shape), is_white=True)
+    return NoiseModel(noise, null_maps, mean_of(moments).reshape(white.shape), True, drift_noise)
 
 
 def _gridding(sky: SkyMap, data: Timelines, moments: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

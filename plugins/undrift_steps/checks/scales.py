@@ -84,7 +84,7 @@ def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> 
     use = use & np.isfinite(null.data) & np.isfinite(null.model)
     if not use.any():
         return None
-    data, model = (_in_sigma(image, white, use) for image in (null.data, null.model))
+    data, model = (in_sigma(image, white, use) for image in (null.data, null.model))
     (data_power, data_modes), (model_power, model_modes) = bands.power(data), bands.power(model)
     if not (data_power.all() and model_power.all()):
         return None
@@ -98,7 +98,9 @@ def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> 
     return Comparison(data_power / model_power, data_freedom, model_freedom, (data_power - model_power) / use.sum())
 
 
-def _in_sigma(image: np.ndarray, white: np.ndarray, use: np.ndarray) -> np.ndarray:
+def in_sigma(image: np.ndarray, white: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """The image less its mean, over the white-noise error; zero where it is not used or not known."""
+    use = use & np.isfinite(image)
     values, sigma = image[use].astype(float), white[use]
     scaled = np.zeros(image.shape)
     scaled[use] = (values - np.average(values, weights=(sigma.min() / sigma) ** 2)) / sigma
