@@ -31,7 +31,11 @@ def real_noise(model: NoiseModel, white: np.ndarray, factors: np.ndarray, bands:
     observed = white > 0
     noise = np.array([bands.amplify(in_sigma(image, white, observed), factors) for image in model.noise])
     if model.drift_noise is not None:
-        _add_drift_noise(noise, [in_sigma(image, white, observed) for image in model.drift_noise], bands)
+        drift_noise = [in_sigma(image, white, observed) for image in model.drift_noise]
+        white_power = np.bincount(bands.index) * observed.sum() / len(bands.index)
+        if model.is_white:  # a kernel may have smoothed it
+            white_power = np.mean([bands.power(in_sigma(image, white, observed))[0] for image in model.noise], axis=0)
+        _add_drift_noise(noise, drift_noise, white_power, bands)
     # A variance from few modes is often far too low. Its expected value, given those modes, is Student's.
     powers, modes = zip(*(bands.power(image) for image in noise[:_ENOUGH_NOISE_MAPS]), strict=True)
     freedom = np.sum(powers, axis=0) ** 2 / np.sum(np.square(powers) / np.maximum(modes, 1), axis=0).clip(min=_TINY)
@@ -43,13 +47,13 @@ def real_noise(model: NoiseModel, white: np.ndarray, factors: np.ndarray, bands:
     return noise
 
 
-def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], bands: Bands) -> None:
-    """Raise each band of the noise maps to the power in the drift fit's own noise maps, by adding those.
+def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], white_power: np.ndarray, bands: Bands) -> None:
+    """Add what the drift fit's own noise maps hold beyond white noise.
 
     What a drift fit has put into the map is alike in all halves of the data, and the map-maker takes it for sky.
     """
-    own, wanted = (np.mean([bands.power(image)[0] for image in images], axis=0) for images in (noise, drift_noise))
-    lacking = np.sqrt(np.maximum(1 - own / np.maximum(wanted, _TINY), 0))
+    power = np.mean([bands.power(image)[0] for image in drift_noise], axis=0)
+    lacking = np.sqrt(np.maximum(1 - white_power / np.maximum(power, _TINY), 0))
     random = np.random.default_rng(0)
     for number, image in enumerate(noise):
         if number < len(drift_noise):

@@ -50,7 +50,9 @@ def noise_model(
     if drift_noise is not None and drift_noise.shape[1:] != white.shape:  # it was fitted on another grid
         drift_noise = None
     if noise is not None and (null_maps := _null_maps_in(sky)):
-        return NoiseModel(noise, null_maps, sky.image, False, drift_noise)
+        # GLS fits a drift for each scan anew, and has that error in its own noise maps; one for each leg it keeps.
+        is_kept = drift_noise is not None and any(term["per"] == "leg" for term in data.drifts[-1].terms)
+        return NoiseModel(noise, null_maps, sky.image, False, drift_noise if is_kept else None)
     moments = bin_moments(data)
     null_maps, as_in_map = _binned_null_maps(data, moments, senses, random), _gridding(sky, data, moments)
     if noise is None:

@@ -9,7 +9,19 @@ from benchmarks.errors import error_ratios
 from support import unmodelled
 from support.simulated import NO_DRIFT, observe
 from undrift import Grid, Scan, Timelines, UndriftError
-from undrift_steps import check_map, convert_map, flag, gridded_map, naive_map, select, sls_iterative, true_map
+from undrift_steps import (
+    check_map,
+    convert_map,
+    flag,
+    gridded_map,
+    naive_map,
+    project,
+    remove_offsets,
+    select,
+    simulate,
+    sls_iterative,
+    true_map,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 FIELD = NO_DRIFT | {"detectors": 128, "size": 420, "legs": 8, "pixel_size": 3.2, "sky": "faint", "sources": 6}
@@ -60,6 +72,17 @@ def test_a_map_makers_noise_maps_are_raised_to_what_its_null_maps_show(clean, ex
     assert np.nanmedian(sky.error / sky.layers["white_error"]) == pytest.approx(2 * excess, rel=0.05)
     assert np.nanstd(sky.layers["noise"] / sky.error) == pytest.approx(1, rel=0.05)
     assert sky.verdict["halves"].passed == (excess == 1)
+
+
+def test_the_error_that_a_drift_for_each_leg_leaves_is_counted():
+    squares = []
+    for seed in range(2):
+        data = simulate(instrument="dish", size=300, sky="empty", leg_offsets=5, knee=1, slope=2, seed=seed)
+        data = sls_iterative(remove_offsets(project(data, pixel_size=9), per="leg"), order="auto", per="leg")
+        sky = checked(data)
+        assert np.nanmedian(sky.error / sky.layers["white_error"]) > 1.3
+        squares.append(error_ratios(sky, 0)[:2])
+    np.testing.assert_allclose(np.sqrt(np.mean(squares, axis=0)), 1, atol=0.35)
 
 
 def test_a_gridded_map_gets_the_correlations_of_its_kernel(clean):
