@@ -25,7 +25,7 @@ from undrift_steps.checks.scales import noise_factors
 from undrift_steps.checks.sky_leaks import check_gains, check_pointing, measure_leaks
 from undrift_steps.checks.sources import find_sources
 from undrift_steps.checks.wording import Wording
-from undrift_steps.toolkit import Maps, Motion, beam_in_pixels, grid_of
+from undrift_steps.toolkit import Drift, Maps, Motion, beam_in_pixels, grid_of
 
 _MAPS = Maps(per_thread=4, shared=24)
 _FEWEST_PIXELS = 30
@@ -102,7 +102,7 @@ def check_map(
         f"A typical pixel's error is {words.brightness(usual_error)}, {usual_error / usual_white:.2f} times the "
         "white-noise figure.",
         trusted_scales(halves, words),
-        *_caveats(sky, has_sources=leaks is not None),
+        *_caveats(sky, data, has_sources=leaks is not None),
     ]
     note(error=usual_error)
     give_verdict(" ".join(summary), [check for check in checks if check is not None])
@@ -142,8 +142,11 @@ def _check_solvers(sky: SkyMap, data: Timelines) -> Check | None:
     return Check("solvers", True, "The solvers converged.") if last else None
 
 
-def _caveats(sky: SkyMap, has_sources: bool) -> list[str]:
+def _caveats(sky: SkyMap, data: Timelines, has_sources: bool) -> list[str]:
     sentences = ["The zero level is not measured."]
+    drift = data.drifts[-1] if data.drifts else None
+    if isinstance(drift, Drift) and drift.noise_maps is None and any(term["per"] == "leg" for term in drift.terms):
+        sentences.append("The errors lack what the drift of each leg took from large structure, which no half shows.")
     if not has_sources:
         sentences.append("No source is bright enough to check the pointing and the gains.")
     if steps := list(dict.fromkeys(name for names in warnings_of(sky.history).values() for name in names)):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy import ndimage
 
 import undrift
 from benchmarks.errors import error_ratios
@@ -10,15 +11,13 @@ from support import unmodelled
 from support.simulated import NO_DRIFT, observe
 from undrift import Grid, Scan, Timelines, UndriftError
 from undrift_steps import (
+    Drift,
     check_map,
     convert_map,
     flag,
     gridded_map,
     naive_map,
-    project,
-    remove_offsets,
     select,
-    simulate,
     sls_iterative,
     true_map,
 )
@@ -74,15 +73,14 @@ def test_a_map_makers_noise_maps_are_raised_to_what_its_null_maps_show(clean, ex
     assert sky.verdict["halves"].passed == (excess == 1)
 
 
-def test_the_error_that_a_drift_for_each_leg_leaves_is_counted():
-    squares = []
-    for seed in range(2):
-        data = simulate(instrument="dish", size=300, sky="empty", leg_offsets=5, knee=1, slope=2, seed=seed)
-        data = sls_iterative(remove_offsets(project(data, pixel_size=9), per="leg"), order="auto", per="leg")
-        sky = checked(data)
-        assert np.nanmedian(sky.error / sky.layers["white_error"]) > 1.3
-        squares.append(error_ratios(sky, 0)[:2])
-    np.testing.assert_allclose(np.sqrt(np.mean(squares, axis=0)), 1, atol=0.35)
+def test_the_error_that_a_drift_fit_knows_of_is_counted_though_no_half_shows_it(clean):
+    white, random = naive_map(clean).error, np.random.default_rng(0)
+    smooth = ndimage.gaussian_filter(random.normal(size=(7, *white.shape)), (0, 3, 3), mode="wrap")
+    noise_maps = (random.normal(size=smooth.shape) + 2 * smooth / smooth.std()) * white
+    drift = Drift("evidence", [], np.empty(0), {}, noise_maps=noise_maps)
+    sky = checked(clean.replace(drifts=(drift,)), noise_maps=9)
+    assert np.nanmedian(sky.error / white) == pytest.approx(np.sqrt(5), rel=0.1)
+    assert np.nanstd(sky.layers["noise"][8] / sky.error) == pytest.approx(1, rel=0.15)
 
 
 def test_a_gridded_map_gets_the_correlations_of_its_kernel(clean):
