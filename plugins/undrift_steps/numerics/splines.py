@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from undrift_steps.numerics.compiled import lean_kernel
+from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
 from undrift_steps.numerics.vectors import load_quad, quad, store, total
 
 Four = tuple[float, float, float, float]
+
+
+def scan_spline(knots: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The spline's value and its slopes along x and y at each position. They are NaN off the lattice."""
+    value, slope_x, slope_y = (np.empty(np.shape(x)) for _ in range(3))
+    x, y = (frozen(np.asarray(axis, np.float64).ravel()) for axis in (x, y))
+    _scan_spline(value.ravel(), slope_x.ravel(), slope_y.ravel(), frozen(knots), x, y)
+    return value, slope_x, slope_y
 
 
 def fill_holes(image: np.ndarray) -> np.ndarray:
@@ -100,3 +108,16 @@ def add_at(knots: np.ndarray, width: int, x: float, y: float, value: float) -> N
     line, across = _shares_at_once(x - column) * _all(value), _shares(y - row)
     for k in range(4):
         store(knots, corner + k * width, load_quad(knots, corner + k * width) + line * _all(across[k]))
+
+
+@kernel
+def _scan_spline(
+    value: np.ndarray, slope_x: np.ndarray, slope_y: np.ndarray, knots: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    height, width = knots.shape
+    flat = knots.reshape(-1)
+    for i in range(len(x)):
+        if 1 <= x[i] < width - 2 and 1 <= y[i] < height - 2:
+            value[i], slope_x[i], slope_y[i] = slopes_at(flat, width, x[i], y[i])
+        else:
+            value[i] = slope_x[i] = slope_y[i] = np.nan
