@@ -38,6 +38,7 @@ steps:
     sky: empty
     tolerance: 1e-3
 
+  - step: mask_sources        # bright sources stay out of the weights and the noise model, and in the map
   - step: deglitch
   - step: weigh
     as: final_weights
@@ -49,7 +50,6 @@ steps:
     sky: empty                # away from the emission that it finds; to assume nothing, --set final.sky=free
     tolerance: 1e-5
 
-  - step: mask_sources        # so that bright emission leaves no crosses in the GLS map
   - step: estimate_noise
   - step: gls_map
     noise_maps: 7

@@ -1,4 +1,4 @@
-"""The real scan of the supernova remnant 3C 157."""
+"""The real scans of the supernova remnant 3C 157 and the quasar 3C 454.3."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,8 @@ from astropy.wcs import WCS
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+import undrift
+from support import baseline, gbt
 from support.commands import cli
 from support.problems import flat
 from support.srt import COLUMNS, score
@@ -24,16 +26,35 @@ def data(folders):
     return project(read_table(paths=folders, **COLUMNS), pixel_size="1 arcmin")
 
 
-@pytest.mark.parametrize(("channel", "gain", "most_rms"), [("Ch0", 1.0, 0.30), ("Ch1", 1.1, 0.45)])
-def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, gain, most_rms, folders, here):
-    """The channels are not calibrated: pixel by pixel, Ch1 reads a tenth higher."""
+@pytest.mark.parametrize(("channel", "flux", "most_rms"), [("Ch0", 9229, 0.22), ("Ch1", 10078, 0.32)])
+def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, flux, most_rms, folders, here):
+    """The fluxes are those of plain SLS. The channels are not calibrated: pixel by pixel, Ch1 reads a tenth higher."""
     cli("run", "single_dish", *folders, "--set", f"read_table.signal={channel}")
     image, header = fits.getdata("out/map.fits", "image", header=True)
     found = score(image, WCS(header))
     assert found.background_rms <= most_rms
-    assert found.flux == pytest.approx(9190 * gain, rel=0.07)
+    assert found.flux == pytest.approx(flux, rel=0.03)
     assert found.holes == 0
     assert (here / "out/report.html").exists()
+
+
+@pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
+@pytest.mark.parametrize(
+    ("ports", "rasters", "background", "width"),
+    [((0,), [2], 1.0, 1.05), ((0,), [3], 1.0, 1.05), ((3,), [4], 0.5, 1.05), ((0, 1, 2, 3), range(5), 0.5, 0.9)],
+)
+def test_the_recipe_equals_a_careful_baseline_on_the_quasar(ports, rasters, background, width, real_data, here):
+    raw = read_table(paths=gbt.export(real_data("gbt_3c454"), here, ports, rasters), **gbt.columns(ports))
+    found = baseline.compare(undrift.run("single_dish", raw, overrides={"project.pixel_size": 6}), gbt.CENTRE)
+    assert found.flux == pytest.approx(1, abs=0.05)
+    assert found.background < background
+    assert found.width < width
+    assert found.kept > 0.9
+
+
+def test_pixels_follow_the_legs_where_the_tables_name_no_beam(real_data, here):
+    raw = read_table(paths=gbt.export(real_data("gbt_3c454"), here, which=[0]))
+    assert 5 <= project(raw, pixel_size="auto").grid.wcs.proj_plane_pixel_scales()[0].to_value("arcsec") <= 9
 
 
 @pytest.mark.parametrize("solve", [sls_direct, sls_iterative])

@@ -10,6 +10,8 @@ from astropy.coordinates import SkyCoord
 from scipy.interpolate import griddata
 from scipy.optimize import least_squares
 
+from undrift.sdk import BAD
+
 
 def careful_baseline(data, centre, radius):
     """The map after a cubic for each leg, fitted beyond `radius` arcsec; a constant for a leg that ends inside."""
@@ -55,3 +57,21 @@ def score(image, wcs, centre, aperture=30, beyond=72):
 
     width = least_squares(misfit, [image[near].max(), 0, 0, aperture / 2]).x[3]
     return Score(float(np.nansum(filled)), float(image[seen & (radius > beyond)].std()), abs(float(width)))
+
+
+class Comparison(NamedTuple):
+    flux: float
+    background: float
+    width: float
+    kept: float
+
+
+def compare(run, centre, radius=40, beam=18):
+    """A run's scores over the careful baseline's, and the share that it kept of the samples on the source."""
+    raw, sky = run["project"], run["gls_map"]
+    ours, theirs = (score(image, raw.grid.wcs, centre) for image in (sky.image, careful_baseline(raw, centre, radius)))
+    kept = []
+    for before, after in zip(raw.scans, run["final"].scans, strict=True):
+        on_source = centre.separation(SkyCoord(before.ra[:], before.dec[:], unit="deg")).arcsec < beam
+        kept += list(after.flags[:][on_source] & BAD == 0)
+    return Comparison(*np.divide(ours, theirs), np.mean(kept))

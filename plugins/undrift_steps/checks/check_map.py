@@ -25,7 +25,7 @@ from undrift_steps.checks.scales import noise_factors
 from undrift_steps.checks.sky_leaks import check_gains, check_pointing, measure_leaks
 from undrift_steps.checks.sources import find_sources
 from undrift_steps.checks.wording import Wording
-from undrift_steps.toolkit import Drift, Maps, Motion, beam_in_pixels, grid_of
+from undrift_steps.toolkit import Drift, Maps, beam_in_pixels, grid_of, measure_motion
 
 _MAPS = Maps(per_thread=4, shared=24)
 _FEWEST_PIXELS = 30
@@ -64,7 +64,7 @@ def check_map(
         give_verdict("", [Check("halves", False, finding, "If each pixel has one sample, use larger pixels.")])
         return sky.replace(layers=sky.layers | {"white_error": white})
     _MAPS.require(sky.grid, extra=8 * sky.grid.size * (noise_maps or len(sky.layers.get("noise", ()))))
-    beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), Motion(data).speeds
+    beam, senses, speeds = beam_in_pixels(data.meta, sky.grid), leg_senses(data), measure_motion(data).speeds
     model = noise_model(sky, data, white, senses, noise_maps, np.random.default_rng(seed))
     if "noise" not in sky.layers and sky.history and (maker := sky.history[-1])["step"] == "gls_map":
         warn(

@@ -13,7 +13,7 @@ from undrift_steps.cleaning.steps_in_level import FEWEST_GAPS, JUMP, StepSearch,
 from undrift_steps.cleaning.timeline_levels import unbroken_runs
 from undrift_steps.cleaning.working_copy import working_copy
 from undrift_steps.numerics.robust import median_scatter, nan_median
-from undrift_steps.toolkit import Motion, with_flag
+from undrift_steps.toolkit import measure_motion, with_flag
 
 _FEWEST_DETECTORS = 8  # for most to tell what is usual
 _STEEPER = 2.0  # times the leeway of calm sky: medians of many samples bear more than single ones do
@@ -79,7 +79,7 @@ def fix_jumps(
 
 def _seen_once(data: Timelines, sky: RobustSky) -> np.ndarray:
     """The pixels on the rim that one detector has to itself. A jump there is taken for sky, and shows only later."""
-    speed = np.median(Motion(data).speeds)
+    speed = np.median(measure_motion(data).speeds)
     lonely = sky.count * min(speed, 1.0) < _FEWEST_VISITS
     return lonely.ravel() & (sky.count[lonely].sum() < _MOST_LONELY * sky.count.sum())
 

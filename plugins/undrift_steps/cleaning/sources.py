@@ -16,11 +16,11 @@ from undrift_steps.numerics.neighbours import steepest_step
 from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import (
     Circle,
-    Motion,
     bin_moments,
     grid_of,
     inside,
     map_positions,
+    measure_motion,
     read_image,
     with_flag,
 )
@@ -110,7 +110,7 @@ def _highest(values: np.ndarray, limit: float, observed: np.ndarray) -> np.ndarr
 
 def _compact_sources(data: Timelines, limit: float) -> np.ndarray:
     """The sources that stand out from each timeline's running median, which no drift or glitch makes or hides."""
-    speeds = Motion(data).speeds
+    speeds = measure_motion(data).speeds
 
     def high_pass(block: Block) -> dict[str, np.ndarray]:
         half = _HIGH_PASS_PIXELS / speeds[block.index] if speeds[block.index] else np.inf

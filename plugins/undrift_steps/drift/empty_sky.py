@@ -15,11 +15,15 @@ from undrift_steps.drift.learner import Learner
 from undrift_steps.drift.posterior import Goal
 from undrift_steps.numerics.emission import faintest_seen, find_emission, sign_of_sources, with_margin
 from undrift_steps.numerics.sloped_sky import squares
-from undrift_steps.toolkit import Motion, grid_of
+from undrift_steps.toolkit import Motion, grid_of, stretches
 
 LOOSE, FIRM, FIXED = 0.003, 0.03, np.inf
 """Firmnesses. A loose prior settles only what crossed legs leave open."""
 _CONTRADICTED = 3.0  # a firmer prior is refused if it moves the map by this times the variance that chance gives
+_WINGS_CROSSED, _WINGS_UNCROSSED = 0.4, 0.25  # of a source's width; without crossings, free sky gets stripes
+_MOST_GROWTH = 2.0  # of the usual leg's drift variance during the search: more would be sky that was not yet found
+_MANY_LEGS = 120  # a prior that is learnt from fewer misses the rare large drifts, so thresholds are raised
+_CAUTION = 1.5, 2.5  # by at least, and at most, this factor
 _LEGS_IN_A_CELL = 3.0  # the legs that must share a cell of sky for their differences to show the drift
 _MOST_TRACKS = 4  # of a scan's detectors, so many are taken to go over the same track, as those of one feed do
 
@@ -28,7 +32,7 @@ class _Round(NamedTuple):
     """One fit, and one search for emission in its map."""
 
     firmness: float
-    caution: float = 1.0  # times the usual thresholds
+    cautious: bool = False  # raise the thresholds, the more the fewer legs there are
     of_strongest: float = 0.0  # take only peaks that are this significant beside the strongest
     keep: bool = False  # what was found before; else that is looked for again
     learn: float | None = None  # the firmness with which to learn the drift's prior first
@@ -44,9 +48,9 @@ _CROSSED = (
 )
 # A cloud over a few neighbouring legs looks like a source, unless their drifts are learnt with the sky held empty.
 _UNCROSSED = (
-    _Round(LOOSE, caution=1.5, of_strongest=0.5),
-    _Round(LOOSE, caution=1.5),
-    _Round(FIRM, caution=1.5, learn=FIXED),
+    _Round(LOOSE, cautious=True, of_strongest=0.5),
+    _Round(LOOSE, cautious=True),
+    _Round(FIRM, cautious=True, learn=FIXED),
     _Round(FIRM, learn=FIXED),
     _Round(FIXED, keep=True, learn=FIXED),
     _Round(FIXED, keep=True),
@@ -83,16 +87,22 @@ def find_empty_sky(learner: Learner, known: np.ndarray, side: int, goal: Goal) -
     """Free the sky where the map has emission, fit again, and so on. The pixels `known` have some."""
     weight = learner.sums.weight.reshape(known.shape)
     found, sign = known, 0.0
-    free = with_margin(known, np.zeros(known.shape))
+    wings = _WINGS_CROSSED if learner.crossed else _WINGS_UNCROSSED
+    free = with_margin(known, np.zeros(known.shape), wings)
+    legs = sum(len(stretches(scan, "leg")) for scan in learner.sums.lanes.operators.data.scans)
+    raised = float(np.clip(np.sqrt(_MANY_LEGS / max(legs, 1)), *_CAUTION))
+    widest = _MOST_GROWTH * learner.prior.variance()
     for turn in _CROSSED if learner.crossed else _UNCROSSED:
         # With cells of one pixel, the prior that was learnt before owes nothing to the sky.
         if turn.learn is not None and (side > 1 or not learner.crossed):
             learner.learn(learner.sky(free, side, turn.learn), goal)
+            learner.prior.limit(widest)
         learner.solve(learner.sky(free, side, turn.firmness), goal)
         maps = learner.maps()
         sign = sign or sign_of_sources(maps, weight)
-        found = find_emission(sign * maps, weight, found if turn.keep else known, turn.caution, turn.of_strongest)
-        free = with_margin(found, sign * maps[0])
+        caution = raised if turn.cautious else 1.0
+        found = find_emission(sign * maps, weight, found if turn.keep else known, caution, turn.of_strongest)
+        free = with_margin(found, sign * maps[0], wings)
     return _firmest_allowed(learner, free, side, goal)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from undrift import Timelines, note
 from undrift_steps.drift.empty_sky import cell_side, find_empty_sky
-from undrift_steps.drift.findings import examples, tell_empty_sky, tell_status
+from undrift_steps.drift.findings import examples, tell_empty_sky, tell_status, tell_uncertain_drift
 from undrift_steps.drift.lanes import Sums, sum_lanes
 from undrift_steps.drift.learner import Learner, start_learning
 from undrift_steps.drift.model import Model
@@ -20,7 +20,7 @@ from undrift_steps.drift.terms import Term
 from undrift_steps.numerics.binning import WEIGHT
 from undrift_steps.numerics.drift_prior import needed
 from undrift_steps.numerics.lane_kernels import LANES
-from undrift_steps.toolkit import Circle, Drift, Maps, Motion, bin_moments, grid_of, inside, stretches
+from undrift_steps.toolkit import Circle, Drift, Maps, bin_moments, grid_of, inside, measure_motion, stretches
 
 EVIDENCE_MAPS = Maps(per_thread=4 * LANES, shared=40 * LANES)
 _HIGHEST_ORDER = 23  # beyond it, a drift along a leg of a usual length looks like a point source
@@ -56,7 +56,7 @@ def fit_by_evidence(
     and in the `sources`.
     """
     data = restore_drifts(data, terms[0])
-    grid, model, motion = grid_of(data), Model(data, terms), Motion(data)
+    grid, model, motion = grid_of(data), Model(data, terms), measure_motion(data)
     EVIDENCE_MAPS.require(grid, extra=model.size * (_UNKNOWN_BYTES + 100 * model.first_width))
     fitted, steep = soften_steep_sky(data, motion) if empty_sky else (data, None)
     sums = sum_lanes(Operators(fitted, model))
@@ -93,6 +93,8 @@ def fit_by_evidence(
         noise_maps = (_noise_maps(learner, data) * seen).astype(np.float32)
         drift = replace(drift, empty_sky=~assumed.emission, noise_maps=noise_maps)
         tell_empty_sky(data, assumed, noise_maps, learner.crossed)
+    else:
+        tell_uncertain_drift(data, learner.maps()[1:], sums.weight.reshape(grid.shape) / learner.variance)
     return cleaned.replace(drifts=(*data.drifts, drift))
 
 

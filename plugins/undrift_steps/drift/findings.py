@@ -14,7 +14,8 @@ from undrift_steps.toolkit import Drift
 _PICTURES = 6
 _EXAMPLE_SCANS, _EXAMPLE_ROWS, _EXAMPLE_SAMPLES = 4, 8, 2000
 _STRIPY = 0.1  # with one scan direction, an eigenvalue below this triples the noise in its mode
-_LITTLE_EMPTY = 0.25  # of the map: with less empty sky than this, uncrossed legs have no sure baseline
+_UNCERTAIN = 3.0  # times the map's white noise; the wide prior on the offsets alone can give 2
+_LITTLE_EMPTY = 0.3  # of the map: with less empty sky than this, uncrossed legs have no sure baseline
 
 
 def describe(
@@ -120,6 +121,18 @@ def _weak_modes_text(system: TimelineSystem, solution: Solution) -> str:
     else:
         action = "They were fitted all the same, which can put noise and false structure in the map."
     return f"{found} beside the constant: drifts that this scan cannot tell from sky. {cause} {action}"
+
+
+def tell_uncertain_drift(data: Timelines, noise_maps: np.ndarray, precision: np.ndarray) -> None:
+    """Warn if simulations of a fit with a free sky were left with far more error than white noise of that precision."""
+    seen = precision > 0
+    size = float(np.sqrt(np.mean(np.var(noise_maps[:, seen], axis=1))))
+    if size > _UNCERTAIN * np.sqrt(np.mean(1 / precision[seen])):
+        warn(
+            "The legs cross too little to tell this drift from the sky (weak modes), so the map may be off by up to "
+            f"{_amount(size, data)} rms. Add a cross-scan. If the sky is empty away from the sources, try "
+            f"--set {step_name()}.sky=empty."
+        )
 
 
 def tell_empty_sky(data: Timelines, assumed: EmptySky, noise_maps: np.ndarray, crossed: bool) -> None:

@@ -1,6 +1,8 @@
 """Put earlier fits back, so that a prior applies to the whole drift and not to what they left of it."""
 
-from undrift import Timelines, UndriftError
+import numpy as np
+
+from undrift import Block, Flag, Timelines, UndriftError
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.operators import Operators
 from undrift_steps.drift.terms import Term
@@ -14,7 +16,7 @@ def was_fitted(data: Timelines, terms: list[Term]) -> bool:
 
 
 def restore_drifts(data: Timelines, term: Term) -> Timelines:
-    """The timelines as they were before the latest fits that `term` can make anew. Flags and weights stay."""
+    """The timelines as they were before the latest fits that `term` can make anew. Later cleaning stays."""
     while data.drifts and _can_remake(term, drift := data.drifts[-1]):
         breaks = drift.breaks or [None] * len(data.scans)
         if len(breaks) != len(data.scans):
@@ -26,7 +28,13 @@ def restore_drifts(data: Timelines, term: Term) -> Timelines:
         if model.size != len(drift.coefficients):
             break  # detectors or legs have been dropped since
         data = Operators(data, model).subtract(-drift.coefficients).replace(drifts=data.drifts[:-1])
+        data = data.rewrite(_without_unfitted, unflag=True)
     return data
+
+
+def _without_unfitted(block: Block) -> dict[str, np.ndarray]:
+    unfitted = block.flags & np.uint16(Flag.UNFITTED)
+    return {"flags": block.flags ^ unfitted} if unfitted.any() else {}
 
 
 def _can_remake(term: Term, drift: object) -> bool:

@@ -3,17 +3,19 @@
 import numpy as np
 from scipy import ndimage
 
-from undrift import Block, Timelines
+from undrift import Block, Flag, Timelines
+from undrift.sdk import BAD
 from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.robust import scatter_where
 from undrift_steps.toolkit import Motion, grid_of
 
 _STEEP = 5.0  # the signal's change over one pixel, in units of its usual change, beyond which the sky is steep
+_MASKED_WEIGHT = 1e-6  # masked samples count for next to nothing, but stay in the maps in which emission is sought
 _MISPLACED = 2.0  # pixels: how far off a sample is taken to be. It is generous, as those of one pass err together
 
 
 def soften_steep_sky(data: Timelines, motion: Motion) -> tuple[Timelines, np.ndarray]:
-    """Timelines with less weight where the sky is steep, and the map of those pixels.
+    """Timelines with less weight where the sky is steep or masked, and the map of those pixels.
 
     There, a sample differs from its pixel's mean by more than the noise. The steepness is read from the timelines'
     changes over one pixel, which slow drifts hardly touch. It is a geometric mean over a pixel's samples, so that
@@ -41,16 +43,18 @@ def soften_steep_sky(data: Timelines, motion: Motion) -> tuple[Timelines, np.nda
         ratios = squares[use] / np.broadcast_to(usual, block.shape)[use]
         sums[0] += np.bincount(block.pixel[use], minlength=grid.size)
         sums[1] += np.bincount(block.pixel[use], np.log1p(ratios), grid.size)
+        sums[2] += np.bincount(block.pixel[(block.flags == Flag.MASKED) & (block.pixel >= 0)], minlength=grid.size)
 
-    count, logarithms = data.accumulate(lambda: np.zeros((2, grid.size)), add, "steep sky")
+    count, logarithms, masked = data.accumulate(lambda: np.zeros((3, grid.size)), add, "steep sky")
     ratio = np.expm1(logarithms / np.maximum(count, 1))
     # A source is level at its top, and the legs that graze it see little of its slope.
     excess = ndimage.maximum_filter(np.maximum(ratio - _STEEP**2, 0).reshape(grid.shape), 3)
-    if not excess.any():
-        return data, excess > 0
     added_variance = 2 * _MISPLACED**2 * excess.ravel()  # a change has twice the variance of a sample
 
     def soften(block: Block) -> dict[str, np.ndarray]:
-        return {"weights": block.weights / (1 + scan_map(added_variance, block.pixel))}
+        factor = 1 / (1 + scan_map(added_variance, block.pixel))
+        factor = np.where(block.flags == Flag.MASKED, np.minimum(factor, _MASKED_WEIGHT), factor)
+        return {"weights": block.weights * factor, "flags": block.flags & BAD}
 
-    return data.rewrite(soften, "steep sky"), excess > 0
+    sources = (excess > 0) | (masked > 0).reshape(grid.shape)
+    return data.rewrite(soften, "steep sky", unflag=True) if sources.any() else data, sources

@@ -15,7 +15,7 @@ from undrift_steps.drift.threshold import weak_threshold
 from undrift_steps.numerics import patches
 from undrift_steps.numerics.sls import Data
 from undrift_steps.numerics.weak_modes import MOST_MODES, Constants
-from undrift_steps.toolkit import Maps, Motion, grid_of
+from undrift_steps.toolkit import Maps, Motion, grid_of, measure_motion
 
 SLS_MAPS = Maps(per_thread=LANES, shared=12)
 _SOLVER_VECTORS = 40  # of the drift's size, that a solve holds at once
@@ -88,7 +88,7 @@ def normal_equations(data: Timelines, model: Model, direct: bool = False) -> tup
     reserved = SLS_MAPS.require(grid, extra=_vector_bytes(model))
     waveforms = BinnedWaveforms(model, grid.size, data.size, reserved) if direct else None
     sums = project_data(operators, waveforms.add if waveforms else None)
-    system = TimelineSystem(operators, sums, Motion(data))
+    system = TimelineSystem(operators, sums, measure_motion(data))
     inverse_weight = _inverse(sums.weight)
     naive = sums.binned * inverse_weight
     products = waveforms and waveforms.products(inverse_weight, naive, partial(operators.visit_all, waveforms.add))

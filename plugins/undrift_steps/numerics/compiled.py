@@ -13,10 +13,23 @@ import numpy as np
 # Sums may be reordered, which lets them be vectorised, but NaN and infinity keep their meaning.
 # Only numba's isfinite is lost, which is x - x: compare with infinity instead.
 _OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+CACHE_TAGS: list[str] = []
+"""Added to the names under which kernels are cached. numba does not notice a change in what a kernel calls."""
+
+
+def _lean_options() -> dict[str, bool]:
+    """Options that only add speed, if this numba has them. It does not promise to."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    wanted = {"_nrt": False, "forceinline": True}
+    return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at its first call, and cache it on disk if there is a place that can be written."""
+    function.__qualname__ = "_".join([function.__qualname__, *CACHE_TAGS])
     try:
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
@@ -25,7 +38,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing. It counts no references to arrays, which threads would contend for."""
-    return kernel(function, _nrt=False, forceinline=True)
+    return kernel(function, **_lean_options())
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -42,5 +55,7 @@ def compact(array: np.ndarray) -> np.ndarray:
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     """Zeros that start on a cache line. Adding four numbers that straddle two lines takes several times as long."""
-    room = np.zeros(math.prod(shape) + 7)
-    return room[-room.ctypes.data % 64 // 8 :][: len(room) - 7].reshape(shape)
+    size = math.prod(shape)
+    buffer = np.zeros(size + 7)
+    start = -buffer.ctypes.data % 64 // 8
+    return buffer[start : start + size].reshape(shape)

@@ -8,6 +8,7 @@ simulated data, drawn from the prior and fitted beside the real data.
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 _SWEEPS = 8  # over the factors, for one fit
 _LEAST_FACTOR = 1e-12  # of a factor's present value, so that no variance becomes zero
@@ -73,6 +74,12 @@ class DriftPrior:
                 change = np.maximum(change, _LEAST_FACTOR / np.minimum(factor.values, 1))
                 factor.values *= change
                 fitted = fitted / change[factor.labels]
+
+    def limit(self, most: np.ndarray) -> None:
+        """Lower the first factor until, for each of its labels, half of the variances are no more than `most`."""
+        first = self.factors[0]
+        excess = ndimage.median(self.variance() / most, first.labels, np.arange(len(first.values)))
+        first.values /= np.maximum(excess, 1.0)
 
 
 def needed(powers: Powers, labels: np.ndarray) -> np.ndarray:

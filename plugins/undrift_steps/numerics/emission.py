@@ -6,7 +6,6 @@ from scipy import ndimage
 _PEAK = 5.0  # sigma; chance gives this in one map of a hundred or so, over all scales
 _OUTSKIRTS = 2.0  # sigma; a source reaches as far as this, from its peak
 _MARGIN = 2  # pixels, for wings that are too faint to be seen
-_WINGS = 0.4  # of a source's width: its margin, if that is more
 _TOP = 0.97  # the quantile of a source's pixels that counts as its height
 _WIDEST = 1 / 12  # of the map's side: the sigma of the widest smoothing
 _NEGATIVE = 1.5  # the sources are negative if the deepest hole is this much more significant than the highest peak
@@ -71,11 +70,11 @@ def faintest_seen(maps: np.ndarray, weight: np.ndarray) -> float:
     return _PEAK * float(np.sqrt(np.median(np.mean(smoothed**2, axis=0))))
 
 
-def with_margin(found: np.ndarray, image: np.ndarray) -> np.ndarray:
+def with_margin(found: np.ndarray, image: np.ndarray, wings: float) -> np.ndarray:
     """The pixels found, and around each source those in which it may have wings too faint to be seen.
 
-    A baseline that is fitted to a wing takes flux from the whole source. The wider the source is in `image`, the
-    further its wings are taken to go.
+    A baseline that is fitted to a wing takes flux from the whole source. The wings are taken to reach `wings` times
+    the source's width in `image` beyond it.
     """
     if not found.any():
         return found
@@ -85,7 +84,7 @@ def with_margin(found: np.ndarray, image: np.ndarray) -> np.ndarray:
         values = np.maximum(image[box][labels[box] == label], 0)
         top = np.quantile(values, _TOP)
         if top > 0:
-            margins[label] = max(_MARGIN, round(_WINGS * np.sqrt(np.minimum(values, top).sum() / top)))
+            margins[label] = max(_MARGIN, round(wings * np.sqrt(np.minimum(values, top).sum() / top)))
     near = np.zeros_like(found)
     for margin in np.unique(margins[1:]):
         near |= ndimage.distance_transform_edt(~found | (margins[labels] != margin)) <= margin + 0.5

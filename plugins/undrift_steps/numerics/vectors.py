@@ -1,186 +1,39 @@
-"""Several float64 in one register, for kernels that scatter and gather: the compiler cannot vectorise those itself.
+"""Several float64 as one value, for kernels that scatter and gather: the compiler cannot vectorise those itself.
 
-LLVM splits the operations where a processor has narrower registers. Indices count elements of a C-ordered array,
-whatever its shape, and are not checked.
+They are held in the processor's registers if this numba allows, which rests on its internals. If not, or if the
+environment variable UNDRIFT_PLAIN_VECTORS is set, they are tuples: the results are the same, and come more slowly.
+
+Vectors add, subtract, multiply and divide element by element. Indices count elements of a C-ordered array, whatever
+its shape, and are not checked.
 """
 
-import operator
-from collections.abc import Callable
-from typing import Any
+import importlib
+import os
+import warnings
+from types import ModuleType
 
-from llvmlite import ir
-from numba import types
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, overload, register_model
+from undrift_steps.numerics.compiled import CACHE_TAGS
 
-# Eight need AVX-512, or they run out of registers. numba keeps a cache for each set of processor features.
-WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+
+def _choose() -> ModuleType:
+    if not os.environ.get("UNDRIFT_PLAIN_VECTORS"):
+        try:
+            registers = importlib.import_module("undrift_steps.numerics.register_vectors")
+            registers.check()
+            return registers
+        except Exception as error:  # whatever a change to numba's internals may raise
+            warnings.warn(
+                f"undrift's fast kernels do not work with this numba, so it will be slower: {error!r:.200}",
+                stacklevel=2,
+            )
+    CACHE_TAGS.append("plain")
+    return importlib.import_module("undrift_steps.numerics.plain_vectors")
+
+
+_vectors = _choose()
+
+WIDTH: int = _vectors.WIDTH
 """How many samples a kernel takes at a time."""
-
-_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
-_PAIR = ir.VectorType(_DOUBLE, 2)
-_FUSE = ("contract",)
-
-
-class Vector(types.Type):
-    def __init__(self, count: int) -> None:
-        super().__init__(f"vector{count}")
-        self.count, self.llvm = count, ir.VectorType(_DOUBLE, count)
-
-    def __reduce__(self) -> Any:
-        return Vector, (self.count,)
-
-
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, kind.llvm)
-
-
-_WIDE, _QUAD = Vector(WIDTH), Vector(4)
-
-
-def _at(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
-    """A pointer to `kind`, in the array that is the first argument, at the index that is the second."""
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.as_pointer())
-
-
-def _pick(builder: Any, one: Any, other: Any, *places: int) -> Any:
-    return builder.shuffle_vector(one, other, ir.Constant(ir.VectorType(_INDEX, len(places)), places))
-
-
-def _vector_of(builder: Any, values: Any) -> Any:
-    result = ir.Constant(ir.VectorType(_DOUBLE, len(values)), ir.Undefined)
-    for place, value in enumerate(values):
-        result = builder.insert_element(result, value, _INDEX(place))
-    return result
-
-
-@intrinsic
-def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    return _QUAD(*[types.float64] * 4), lambda context, builder, signature, values: _vector_of(builder, values)
-
-
-@intrinsic
-def repeated(_: Any, value: Any) -> Any:
-    """The value WIDTH times."""
-    return _WIDE(types.float64), lambda context, builder, signature, one: _vector_of(builder, [*one] * WIDTH)
-
-
-@intrinsic
-def total(_: Any, values: Any) -> Any:
-    """The sum of the elements."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = arguments[0]
-        while half := sums.type.count // 2:
-            sums = builder.fadd(*(_pick(builder, sums, sums, *range(at, at + half)) for at in (0, half)))
-        return builder.extract_element(sums, _INDEX(0))
-
-    return types.float64(values), build
-
-
-def _loader(kind: Vector) -> Any:
-    @intrinsic
-    def load(_: Any, array: Any, index: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_at(context, builder, signature, arguments, kind.llvm), align=8)
-
-        return kind(array, types.int64), build
-
-    return load
-
-
-load = _loader(_WIDE)
-"""array[index : index + WIDTH]."""
-load_quad = _loader(_QUAD)
-"""array[index : index + 4]."""
-
-
-@intrinsic
-def store(_: Any, array: Any, index: Any, values: Any) -> Any:
-    """Put the values in the array, from the index on."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _at(context, builder, signature, arguments, values.llvm), align=8)
-
-    return types.void(array, types.int64, values), build
-
-
-@intrinsic
-def gather_pairs(_: Any, pairs: Any, indices: Any, first: Any) -> Any:
-    """The elements at indices[first : first + WIDTH], which are uint32, and the elements that follow each."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def joined(parts: list[Any]) -> Any:
-            if not (half := len(parts) // 2):
-                return parts[0]
-            return _pick(builder, joined(parts[:half]), joined(parts[half:]), *range(2 * len(parts)))
-
-        rows = [builder.load(row, align=8) for row in _rows(context, builder, signature, arguments)]
-        even, odd = joined(rows[::2]), joined(rows[1::2])
-        return context.make_tuple(builder, signature.return_type, _interleaved(builder, even, odd))
-
-    return types.UniTuple(_WIDE, 2)(pairs, indices, types.int64), build
-
-
-@intrinsic
-def scatter_pairs(_: Any, pairs: Any, indices: Any, first: Any, left: Any, right: Any) -> Any:
-    """The transpose of `gather_pairs`: adds to those elements. An index may repeat."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        mixed = _interleaved(builder, arguments[3], arguments[4])
-        for at, row in enumerate(_rows(context, builder, signature, arguments)):
-            pair = _pick(builder, mixed[at % 2], mixed[at % 2], at // 2 * 2, at // 2 * 2 + 1)
-            builder.store(builder.fadd(builder.load(row, align=8), pair), row, align=8)
-
-    return types.void(pairs, indices, types.int64, _WIDE, _WIDE), build
-
-
-def _interleaved(builder: Any, one: Any, other: Any) -> list[Any]:
-    """The even elements of the two by turns, and the odd ones: an instruction each."""
-    places = [at + side for at in range(0, WIDTH, 2) for side in (0, WIDTH)]
-    return [_pick(builder, one, other, *(place + odd for place in places)) for odd in (0, 1)]
-
-
-def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    pairs, indices = (context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1))
-    wide = arguments[2].type
-    numbers = [builder.load(builder.gep(indices, [builder.add(arguments[2], wide(at))])) for at in range(WIDTH)]
-    return [builder.bitcast(builder.gep(pairs, [builder.zext(number, wide)]), _PAIR.as_pointer()) for number in numbers]
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch an element into the cache. An index outside the array does no harm."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = _at(context, builder, signature, arguments, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_INDEX] * 3])
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind), [pointer, *map(_INDEX, (0, 3, 1))]
-        )
-
-    return types.void(array, types.int64), build
-
-
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, one: Any, other: Any) -> Any:
-        return one(one, one), lambda context, builder, signature, both: getattr(builder, instruction)(
-            *both, flags=_FUSE
-        )
-
-    @overload(operation)
-    def choose(one: Any, other: Any) -> Any:
-        def implementation(one: Any, other: Any) -> Any:
-            return apply(one, other)
-
-        return implementation if isinstance(one, Vector) and one == other else None
-
-
-_define(operator.add, "fadd")
-_define(operator.mul, "fmul")
-_define(operator.sub, "fsub")
-_define(operator.truediv, "fdiv")
+quad, load_quad = _vectors.quad, _vectors.load_quad
+repeated, load, store, total = _vectors.repeated, _vectors.load, _vectors.store, _vectors.total
+gather_pairs, scatter_pairs, prefetch = _vectors.gather_pairs, _vectors.scatter_pairs, _vectors.prefetch

@@ -27,7 +27,7 @@ from undrift_steps.toolkit.images import Circle, Image, inside, map_positions, r
 from undrift_steps.toolkit.input_files import check_whole, decompressed, distinct_files
 from undrift_steps.toolkit.legs import find_legs, number_runs
 from undrift_steps.toolkit.memory import Maps, require_room_to_finish
-from undrift_steps.toolkit.motion import Motion
+from undrift_steps.toolkit.motion import Motion, measure_motion
 from undrift_steps.toolkit.passes import (
     bin_moments,
     grid_of,
@@ -73,6 +73,7 @@ __all__ = [
     "is_fits",
     "kernel_bytes",
     "map_positions",
+    "measure_motion",
     "nothing_left",
     "number_runs",
     "of_band",

@@ -1,13 +1,19 @@
 """What a scan cannot determine."""
 
+import ast
+import re
 import warnings
 
 import numpy as np
 import pytest
+from scipy import sparse
 
+import undrift
 from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Grid, Scan, Timelines, UndriftWarning
-from undrift_steps import naive_map, sls_direct, sls_iterative
+from undrift_steps import naive_map, sls_direct, sls_iterative, true_map
+from undrift_steps.numerics.matrix_system import MatrixSystem
+from undrift_steps.numerics.sls import IterativeSolver
 
 both = pytest.mark.parametrize("solve", [sls_direct, sls_iterative])
 LINE_PER_LEG = {"order": 1, "per": "leg", "group_by": "detector"}
@@ -110,3 +116,57 @@ def test_a_prior_from_the_data_holds_back_waveforms_that_are_not_there():
     higher = free.columns["waveform"] > 0
     assert held.coefficients[higher].std() < 0.6 * free.coefficients[higher].std()
     np.testing.assert_allclose(held.coefficients[~higher], free.coefficients[~higher], atol=0.3)
+
+
+def test_the_last_step_brings_the_solution_nearer():
+    """Stopped after one iteration, the solver must beat a plain step of conjugate gradients."""
+    random = np.random.default_rng(0)
+    pointing, basis, values = random.normal(size=(60, 12)), random.normal(size=(60, 8)), random.normal(size=60)
+    system = MatrixSystem(pointing, basis, np.ones(60))
+    data, matrix = system.data(values), system.matrix()
+    exact = np.linalg.solve(matrix, data.rhs)
+    one_step = data.rhs * (data.rhs @ data.rhs) / (data.rhs @ matrix @ data.rhs)
+    found = IterativeSolver(system, 1e-12, max_iterations=1).solve(data).x
+    assert np.linalg.norm(found - exact) < 0.5 * np.linalg.norm(one_step - exact)
+
+
+def test_a_repeated_fit_stops_early_and_is_as_exact():
+    first = sls_iterative(observe(detectors=32), tolerance=1e-2)
+    repeat, afresh = sls_iterative(first), sls_iterative(first.replace(drifts=()))
+    assert repeat.drifts[-1].iterations < 0.7 * afresh.drifts[-1].iterations
+    exact = naive_map(sls_direct(first, group_by="detector"))
+    assert np.sqrt(np.nanmean(((naive_map(repeat).image - exact.image) / exact.error) ** 2)) < 1e-3
+
+
+def test_the_warning_has_the_size_of_the_error_and_its_remedy_helps():
+    data = observe(angles=[90], detectors=16, sky="empty", sources=3, leg_offsets=20)
+    recipe = {"steps": [{"step": "sls_iterative", "as": "fit", "order": 1, "per": "leg"}, {"step": "naive_map"}]}
+    with pytest.warns(UndriftWarning) as caught:
+        plain = undrift.run(recipe, data)["naive_map"]
+    message = str(caught[-1].message)
+    truth = true_map(data).image
+    error = np.nanstd(plain.image - truth)
+    assert error / 5 < float(re.search(r"off by ([\d.]+) MJy/sr rms", message)[1]) < 5 * error
+    remedy = ast.literal_eval(re.search(r"overrides=(\{.*\})", message)[1])
+    assert np.nanstd(undrift.run(recipe, data, overrides=remedy)["naive_map"].image - truth) < error / 2
+
+
+@both
+def test_a_plugins_banded_basis(solve):
+    def tents(time, order, knot_spacing):
+        knots = np.linspace(time[0], time[-1], round(np.ptp(time) / knot_spacing) + 1)
+        return sparse.csr_array(np.array([np.interp(time, knots, row) for row in np.eye(len(knots))]))
+
+    class Tents:
+        @undrift.hookimpl
+        def undrift_bases(self):
+            return {"tents": tents}
+
+    data, options = observe(detectors=16), {"order": 1, "knot_spacing": 100, "group_by": "array"}
+    undrift.register(Tents())
+    offered = solve(data, basis="tents", **options)
+    with pytest.raises(undrift.UndriftError, match=r"only order \+ 1 = 1 neighbouring"):
+        solve(data, basis="tents", **options | {"order": 0})
+    np.testing.assert_allclose(
+        offered.scans[0].signal, solve(data, basis="spline", **options).scans[0].signal, atol=1e-2
+    )
