@@ -1,10 +1,12 @@
-"""The manual's examples run, its links lead somewhere, and its step reference is current."""
+"""The manual's examples run, its links lead somewhere, and its generated pages are current."""
 
 import re
 from pathlib import Path
 
 import pytest
+from astropy.table import Table
 
+from support.api_reference import api_reference
 from support.examples import examples, run_examples
 from support.step_reference import step_reference
 
@@ -12,19 +14,61 @@ ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(PAGES[page])])
-def test_examples(page, here):
-    run_examples(PAGES[page])
+def text_of(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def anchors_in(path):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8").lower(), re.M)
+    return {re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture
+def follow(here, request, monkeypatch):
+    """Runs a page's examples as in a clone, with the real data that they name in the folder `data`."""
+
+    def run(page):
+        code = "".join(code for _, code in examples(PAGES[page]))
+        for name in set(re.findall(r"\bdata/(\w+)", code)):
+            (here / "data").mkdir(exist_ok=True)
+            (here / "data" / name).symlink_to(request.getfixturevalue("real_data")(name))
+        monkeypatch.syspath_prepend(ROOT / "plugins" / "example")
+        run_examples(PAGES[page])
+
+    return run
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(PAGES[page]) and page != "tutorial.md"])
+def test_examples(page, follow):
+    follow(page)
+
+
+def test_the_tutorial_gives_the_fluxes_that_it_quotes(follow):
+    follow("tutorial.md")
+    quoted = re.findall(r"\*\*([\d.]+) ± ([\d.]+)", text_of("tutorial.md").replace(",", ""))
+    for folder, (flux, error) in zip(("srt-flux", "gbt-flux"), quoted, strict=True):
+        (row,) = Table.read(f"{folder}/photometry.ecsv")
+        assert row["flux"] == pytest.approx(float(flux), abs=float(error))
+        assert row["error"] == pytest.approx(float(error), rel=0.5)
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text(encoding="utf-8")):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists()
         if anchor:
-            assert anchor.replace("-", " ") in re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8").lower(), re.M)
+            assert anchor in anchors_in(path)
+
+
+def test_the_readme_lists_every_page():
+    assert set(re.findall(r"\]\(docs/([\w-]+\.md)", text_of("README.md"))) == PAGES.keys() - {"README.md"}
 
 
 def test_the_step_reference_is_current():
-    assert PAGES["steps.md"].read_text(encoding="utf-8") == step_reference()
+    assert text_of("steps.md") == step_reference()
+
+
+def test_the_api_reference_is_current():
+    assert text_of("api.md") == api_reference()

@@ -19,6 +19,7 @@ from undrift.signatures import Parameters
 
 hookspec = pluggy.HookspecMarker("undrift")
 hookimpl = pluggy.HookimplMarker("undrift")
+"""The decorator that marks a plugin's function as a hook."""
 
 
 @dataclass(frozen=True)

@@ -76,10 +76,13 @@ class OneOrMore:
 
 
 Angle = Annotated[float, InUnit("arcsec")]
+"""An angle, such as `6` or `0.1 arcmin`. The step gets it in arcsec."""
 Duration = Annotated[float, InUnit("s")]
+"""A length of time, such as `30` or `2 min`. The step gets it in seconds."""
 InputPath = Annotated[Path, FileRole(writes=False)]
 """A file or folder that the step reads. A run checks that it exists, and reruns the step when its content changes."""
 InputPaths = Annotated[list[Path], OneOrMore(), FileRole(writes=False)]
+"""One `InputPath` or several. The step gets a list."""
 OutputPath = Annotated[Path, FileRole(writes=True)]
 """A file that the step writes. In a run it is relative to the output folder."""
 

@@ -23,6 +23,7 @@ def run_examples(page):
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
         else:
-            for program, *words in map(shlex.split, code.splitlines()):
+            for line in code.replace("\\\n", " ").splitlines():
+                program, *words = shlex.split(line, comments=True)
                 assert program == "undrift"
                 cli(*(next(Path().glob(word)) if "*" in word else word for word in words))

@@ -23,7 +23,8 @@ T = TypeVar("T")
 Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
 
 LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
-BYTES_PER_BLOCK_SAMPLE = 100  # what a step may use for each sample of the block that it is working on
+BYTES_PER_BLOCK_SAMPLE = 100
+"""What a step may use for each sample of the block that it is working on."""
 LARGEST_BLOCK = 2_000_000  # samples
 _AMOUNT = re.compile(r"(.*?)([kmgt]?)(i?)b?$", re.DOTALL)
 _SMALLEST_BLOCK = 20_000  # samples; below that, Python's overhead for each block is most of the work

@@ -64,6 +64,7 @@ BANDS = {
         Band("SPIRE", "PLW", 500, (43,), 63.0, 35.2, 14.0, 18.6, 1804.31),
     )
 }
+"""Herschel's six photometer bands, each a `Band`, by name."""
 # "blue" is both the 70 um filter and the camera that takes 70 and 100 um.
 _ALIASES = {"BLUE": ("70", "100"), "BS": ("70",), "GREEN": ("100",), "BL": ("100",), "RED": ("160",), "R": ("160",)}
 _ALIASES |= {key: (name,) for name, band in BANDS.items() for key in (name, str(band.wavelength))}
