@@ -49,7 +49,7 @@ def test_the_tutorial_gives_the_fluxes_that_it_quotes(follow):
     quoted = re.findall(r"\*\*([\d.]+) ± ([\d.]+)", text_of("tutorial.md").replace(",", ""))
     for folder, (flux, error) in zip(("srt-flux", "gbt-flux"), quoted, strict=True):
         (row,) = Table.read(f"{folder}/photometry.ecsv")
-        assert row["flux"] == pytest.approx(float(flux), abs=float(error))
+        assert row["flux"] == pytest.approx(float(flux), rel=0.02)
         assert row["error"] == pytest.approx(float(error), rel=0.5)
 
 

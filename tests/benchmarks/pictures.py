@@ -1,23 +1,66 @@
-"""The README's picture: UNDRIFT_TEST_DATA=FOLDER python tests/benchmarks/picture.py docs/before-after.png"""
+"""Redraws the manual's pictures: UNDRIFT_TEST_DATA=FOLDER python tests/benchmarks/pictures.py
 
+It follows the tutorial, whose examples draw all of them but the README's, and prints what its reader sees.
+"""
+
+import base64
+import contextlib
+import io
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
-from matplotlib.colors import AsinhNorm
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from PIL import Image
 
 import undrift
-from undrift_steps import naive_map, remove_offsets
+from undrift_steps.reporting.maps import map_pictures
 
-folders = sorted(path for path in Path(os.environ["UNDRIFT_TEST_DATA"], "srt_3c157").iterdir() if path.is_dir())
-run, figure = undrift.run("single_dish", folders), Figure((10, 4.2), layout="constrained")
-maps = {"Before: offsets removed": naive_map(remove_offsets(run["project"])), "After undrift": run["gls_map"]}
-for position, (title, sky) in enumerate(maps.items(), 121):
-    sky = sky.replace(image=sky.image - np.nanmedian(sky.image))
-    axes = sky.plot(figure=figure, position=position, norm=AsinhNorm(4, -4, 25))
-    axes.set_title(title)
-    axes.images[0].colorbar.set_ticks([-2, 0, 2, 5, 10, 20], labels=["-2", "0", "2", "5", "10", "20"])
-    axes.images[0].colorbar.minorticks_off()
-figure.savefig(sys.argv[1], dpi=90, bbox_inches="tight", metadata={"Software": None})
+ROOT = Path(__file__).resolve().parents[2]
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "plugins" / "example")]
+
+from support.examples import run_examples  # noqa: E402 - found through that path
+
+WIDTH = 900  # pixels at most
+COLOURS = 256  # a palette keeps the files small
+
+
+def product(folder, name):
+    (path,) = Path(folder, "steps").glob(f"*-{name}-*.h5")
+    return undrift.load(path)
+
+
+def before_and_after(sky, data):
+    """The report's own two pictures, side by side over their colour bar."""
+    pictures = {picture.title: picture for picture in map_pictures(sky, data)}
+    figure = Figure((7.6, 4.5), layout="constrained")
+    panels = figure.subplot_mosaic([["Before", "After"], ["bar", "bar"]], height_ratios=[25, 1])
+    for title in ("Before", "After"):
+        png = base64.b64decode(pictures[title].address.partition(",")[2])
+        panels[title].imshow(Image.open(io.BytesIO(png)), interpolation="nearest")
+        panels[title].set(title=title, xticks=[], yticks=[])
+    bar = pictures["After"].bar
+    palette = LinearSegmentedColormap.from_list("bar", bar.colours)
+    panels["bar"].imshow([np.arange(256)], cmap=palette, aspect="auto", extent=(0, 100, 0, 1))
+    panels["bar"].set(xlabel=bar.unit or "counts", yticks=[])
+    panels["bar"].set_xticks(*zip(*bar.ticks, strict=True))
+    return figure
+
+
+def main():
+    data = Path(os.environ["UNDRIFT_TEST_DATA"]).resolve()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("data").symlink_to(data)
+        run_examples(ROOT / "docs" / "tutorial.md")
+        before_and_after(undrift.load("srt/map.fits"), product("srt", "mask_sources")).savefig("before-after.png")
+        for path in Path().glob("*.png"):
+            picture = Image.open(path).convert("RGB")
+            picture.thumbnail((WIDTH, WIDTH), Image.Resampling.LANCZOS)
+            picture.quantize(COLOURS, Image.Quantize.MAXCOVERAGE).save(ROOT / "docs" / path.name, optimize=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -26,4 +26,4 @@ def run_examples(page):
             for line in code.replace("\\\n", " ").splitlines():
                 program, *words = shlex.split(line, comments=True)
                 assert program == "undrift"
-                cli(*(next(Path().glob(word)) if "*" in word else word for word in words))
+                print(cli(*(next(Path().glob(word)) if "*" in word else word for word in words)))
