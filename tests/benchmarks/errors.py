@@ -27,15 +27,8 @@ from undrift_steps import naive_map, photometry, project, simulate, true_map
 
 RADII = (1, 3, 10)  # beams
 APERTURES = 100
-DISH = {
-    "instrument": "dish",
-    "size": 300,
-    "atmosphere": 3,
-    "knee": 0.2,
-    "sky": "empty",
-    "sources": 2,
-    "source_spread": 0.5,
-}
+DISH = {"instrument": "dish", "size": 300, "atmosphere": 3, "knee": 0.2}
+DISH |= {"sky": "empty", "sources": 2, "source_spread": 0.5}
 
 
 def observe(fault, field, layout, scale, seed, **settings):

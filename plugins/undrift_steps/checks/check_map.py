@@ -147,6 +147,8 @@ def _caveats(sky: SkyMap, data: Timelines, has_sources: bool) -> list[str]:
     drift = data.drifts[-1] if data.drifts else None
     if isinstance(drift, Drift) and drift.noise_maps is None and any(term["per"] == "leg" for term in drift.terms):
         sentences.append("The errors lack what the drift of each leg took from large structure, which no half shows.")
+    if isinstance(drift, Drift) and drift.empty_sky is not None and drift.empty_sky.any():
+        sentences.append("Large structure and its errors hold only if the sky is empty where the fit assumed so.")
     if not has_sources:
         sentences.append("No source is bright enough to check the pointing and the gains.")
     if steps := list(dict.fromkeys(name for names in warnings_of(sky.history).values() for name in names)):

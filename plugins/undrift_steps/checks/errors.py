@@ -51,9 +51,13 @@ def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], white_pow
     """Add what the drift fit's own noise maps hold beyond white noise.
 
     What a drift fit has put into the map is alike in all halves of the data, and the map-maker takes it for sky.
+    The fit is simulated with white noise. If the real noise is stronger, the part of its error that the data set grows
+    with it, and the part that the prior sets does not. Their shares are unknown, so the geometric mean is taken.
     """
-    power = np.mean([bands.power(image)[0] for image in drift_noise], axis=0)
-    lacking = np.sqrt(np.maximum(1 - white_power / np.maximum(power, _TINY), 0))
+    real, power = (np.mean([bands.power(image)[0] for image in images], axis=0) for images in (noise, drift_noise))
+    beyond_white = np.maximum(1 - white_power / np.maximum(power, _TINY), 0)
+    growth = np.sqrt(np.maximum(real / np.maximum(white_power, _TINY), 1))
+    lacking = np.sqrt(beyond_white * growth)
     random = np.random.default_rng(0)
     for number, image in enumerate(noise):
         if number < len(drift_noise):
