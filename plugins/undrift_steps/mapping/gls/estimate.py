@@ -29,10 +29,11 @@ from undrift_steps.numerics.spectra import find_lines, line_spectrum
 from undrift_steps.toolkit import Maps, bin_moments, grid_of, stretches
 
 GLS_MAPS = Maps(per_thread=7, shared=24)
-_ROUND = Goal(change=0.5, most_iterations=30)
+_ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
 # A round that changes the map by less than this, in its white noise, is the last. It leaves a few per cent of that
 # change, but up to a third while couplings are being found.
-_SETTLED, _SETTLED_WITH_PATTERNS = 8.0, 1.5
+_SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 1.5
+_ONE_SIGNED = 0.5  # a pattern's mean coupling, over its rms, above which the map can absorb it
 _FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 _FEWEST_COSINES = 16
 _MOST_SERIES_VALUES = 2e7  # in all scans together, for one grouping; each takes some 100 bytes in the solver
@@ -108,7 +109,9 @@ def _hides_in_the_map(scan: Scan) -> bool:
 
 
 def _has_patterns(scan: Scan) -> bool:
-    return any(component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ())
+    """Whether there is a pattern whose couplings the map's errors would bias."""
+    is_pattern = [component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ()]
+    return any(is_pattern) and (abs(scan.detectors["noise_coupling"].mean(axis=0)[is_pattern]) > _ONE_SIGNED).any()
 
 
 def _has_leg_offsets(scans: Sequence[Scan]) -> list[bool]:

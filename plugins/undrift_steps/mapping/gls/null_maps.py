@@ -25,7 +25,7 @@ def null_maps(solver: Solver, problems: Sequence[Problem], geometry: list[ScanGe
     if not splits:
         return {}
     # Shared noise cannot mimic a difference between neighbouring detectors, as it can one between times.
-    filters = {name: preconditioner.smooth_excess(with_shared=name != "detectors") for name in splits}
+    filters = dict.fromkeys(splits, preconditioner.excess) | {"detectors": preconditioner.smooth_excess(False)}
     stacks: dict[str, list[np.ndarray]] = {name: [] for name in splits}
     for problem in problems:
         for name, binned in zip(splits, _binned_halves(solver, problem, list(splits.values())), strict=True):

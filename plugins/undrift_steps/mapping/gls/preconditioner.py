@@ -31,7 +31,7 @@ class Preconditioner:
         self._observed = weights > 0
         self._diagonal = np.divide(1, weights, out=np.zeros(len(weights)), where=self._observed)
         self._scale = _smooth_scale(weights.reshape(system.map.shape))
-        self._excess = self.smooth_excess(with_shared=True)
+        self.excess = self.smooth_excess(with_shared=True)
         self._sharing = [scan for scan, shared in enumerate(system.shared) if shared.count]
         self.planes = np.empty((0, system.map.size))
         """Flat maps, scaled so that noise gives each an independent amplitude of 1 rms."""
@@ -70,12 +70,11 @@ class Preconditioner:
         system, size = self._system, self._system.map.size
         result = np.empty(system.size)
         np.multiply(residual[:size], self._diagonal, out=result[:size])
-        if not self._sharing and not self._excess.any():
+        if not self._sharing and not self.excess.any():
             return result
         restricted = residual[:size] + self._following_transposed(residual)
-        smooth = self._smooth(restricted, self._excess)
-        for plane in self.planes:
-            smooth += (plane @ restricted) * plane
+        smooth = self._smooth(restricted, self.excess)
+        smooth += self.planes @ restricted @ self.planes
         return self._followed(smooth, residual, result)
 
     def _followed(self, smooth: np.ndarray, residual: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -88,11 +87,10 @@ class Preconditioner:
 
     def _smooth(self, image: np.ndarray, excess: np.ndarray) -> np.ndarray:
         options = {"norm": "ortho", "overwrite_x": True, "workers": workspace().threads}
-        cosines = fft.dctn(image.reshape(excess.shape) * self._scale, **options)
+        scaled = np.multiply(image.reshape(excess.shape), self._scale, out=np.empty(excess.shape, np.float32))
+        cosines = fft.dctn(scaled, **options)
         cosines *= excess
-        smooth = fft.idctn(cosines, **options)
-        smooth *= self._scale
-        return smooth.ravel()
+        return (fft.idctn(cosines, **options) * self._scale).ravel()
 
     def _knot_lines(self, batch: Batch) -> np.ndarray:
         knots = self._system.samples.scans[batch.scan].knots
@@ -137,6 +135,9 @@ def _smooth_scale(weight: np.ndarray) -> np.ndarray:
     ky, kx = (np.arange(length) * max(weight.shape) / length for length in weight.shape)
     window = np.exp(-(ky[:, None] ** 2 + kx**2) / 10)
     unit = weight.max()
-    weight = weight / unit
-    squares, sums = (np.maximum(fft.idctn(fft.dctn(x) * window), 0) + 1e-2 * x.mean() for x in (weight**2, weight))
-    return np.sqrt(sums / squares / unit)
+    weight, window = (weight / unit).astype(np.float32), window.astype(np.float32)
+
+    def smoothed(image: np.ndarray) -> np.ndarray:
+        return np.maximum(fft.idctn(fft.dctn(image) * window), 0) + 1e-2 * image.mean()
+
+    return np.sqrt(smoothed(weight) / smoothed(weight**2), dtype=float) / np.sqrt(unit)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from undrift_steps.mapping.gls.smooth_response import ScanGeometry
 from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
-_WATCHED = 4  # iterations, whose summed change of the map stands for the error that is left
+_WATCHED = 3  # iterations, whose summed change of the map stands for the error that is left
 _MASKED_EIGENVALUE = 0.8
 _ROUNDING = 1e-14  # of the first map; a residual below that is noise of the arithmetic
 
@@ -21,12 +22,13 @@ _ROUNDING = 1e-14  # of the first map; a residual below that is noise of the ari
 class Goal:
     """When to stop: at a relative `residual`, if one is given; else when the map moves less than `change`.
 
-    `change` is an rms over the pixels, in units of their white noise.
+    `change` is an rms over the pixels, in units of their white noise. A `share` of the largest step is added to it.
     """
 
     change: float
     most_iterations: int
     residual: float | None = None
+    share: float = 0.0
 
 
 @dataclass
@@ -36,12 +38,16 @@ class Solver:
     white_weight: np.ndarray
     """The inverse variance of each pixel of the padded map, from the noise between neighbouring samples alone."""
 
+    @cached_property
+    def _weight_and_pixels(self) -> tuple[float, int]:
+        return self.white_weight.sum(), int(np.count_nonzero(self.white_weight))
+
     def rms(self, change: np.ndarray) -> float:
         """The rms of a change of the map, less its mean, in units of each pixel's white noise."""
         change = change[: self.system.map.size]
         weighted = self.white_weight * change
-        squares = weighted @ change - weighted.sum() ** 2 / self.white_weight.sum()
-        return float(np.sqrt(max(squares, 0) / np.count_nonzero(self.white_weight)))
+        total, count = self._weight_and_pixels
+        return float(np.sqrt(max(weighted @ change - weighted.sum() ** 2 / total, 0) / count))
 
     def solve(self, problems: Sequence[Problem], goals: Sequence[Goal]) -> None:
         """Improve each problem's solution until it meets its goal."""
@@ -83,7 +89,8 @@ class Solver:
             problem.x = state.x
             problem.residuals.append(norm := state.norm)
             if goal.residual is None:
-                settled = len(changes) >= _WATCHED and sum(changes[-_WATCHED:]) < goal.change
+                limit = goal.change + goal.share * max(changes, default=0)
+                settled = len(changes) >= _WATCHED and sum(changes[-_WATCHED:]) < limit
                 problem.converged = settled or norm <= max(floor, 1e-10 * problem.residuals[0])
             else:
                 problem.converged = norm <= max(floor, goal.residual * problem.residuals[0])
