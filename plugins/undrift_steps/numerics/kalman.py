@@ -46,20 +46,19 @@ class Levels(NamedTuple):
 def factorise(
     gains: np.ndarray, work: np.ndarray, codes: np.ndarray, weight_of_code: np.ndarray, states: States, levels: Levels
 ) -> None:
-    """Fill `gains`, (tiles, times, states + 1, WIDTH), with the Kalman gains and, last, the diagonal of D^-1.
+    """Fill `gains`, (tiles, times, states + 1, WIDTH), with the Kalman gains and, last, D^-1 over the white weight.
 
     A sample's white noise has the weight white_weight * weight_of_code[code]; zero makes it a gap.
-    `work` is (states + 2, states, WIDTH): the states' covariance, then its product with the shape, twice.
+    `work` is (states + 3, states, WIDTH): the states' covariance, its product with the shape twice, and weights.
+    The gains may be float32, which halves the traffic with memory: `weigh` stays symmetric however they are rounded.
     """
     tiles, times, _ = codes.shape
     count = states.shape.shape[1]
     row = count * WIDTH
     before, product = count * row, (count + 1) * row
+    weights_at = (count + 2) * work.shape[1] * WIDTH
     one, zero, restart = repeated(1.0), repeated(0.0), 0
     for tile in range(tiles):
-        for t in range(times):
-            for lane in range(WIDTH):
-                gains[tile, t, count, lane] = weight_of_code[codes[tile, t, lane]]
         for at in range(0, (count + 2) * row, WIDTH):
             store(work, at, zero)
         white_weight, inverse = load(levels.white_weight, tile * WIDTH), zero
@@ -69,6 +68,8 @@ def factorise(
                 for k in range(states.free):
                     work[k, k, lane] += levels.variance[tile, k, lane]
                 restart += 1
+            for lane in range(WIDTH):  # well before they are loaded, which would else wait for these stores
+                work[count + 2, 0, lane] = weight_of_code[codes[tile, t, lane]]
             level = load(levels.leg_level, (tile * levels.leg_level.shape[1] + states.leg[t]) * WIDTH)
             # One sweep over the lower triangle takes in the last sample, relaxes, kicks, and multiplies by the shape.
             for i in range(count):
@@ -91,16 +92,17 @@ def factorise(
             for i in range(count):
                 slow = slow + load(work, product + i * WIDTH) * repeated(states.shape[t, i])
             first = (tile * times + t) * (row + WIDTH)
-            weight = load(gains, first + row) * white_weight
-            inverse = weight / (one + weight * slow)
-            store(gains, first + row, inverse)
+            weight = load(work, weights_at)
+            relative = weight / (one + weight * white_weight * slow)
+            inverse = relative * white_weight
+            store(gains, first + row, relative)
             for i in range(count):
                 store(gains, first + i * WIDTH, load(work, product + i * WIDTH) * inverse)
             before, product = product, before
 
 
 @lean_kernel
-def weigh(lines: np.ndarray, gains: np.ndarray, work: np.ndarray, states: States) -> None:
+def weigh(lines: np.ndarray, gains: np.ndarray, work: np.ndarray, states: States, levels: Levels) -> None:
     """Multiply the timelines by N^-1 in place, given their `gains`. They come out zero in the gaps."""
     tiles, times, _ = lines.shape
     count = states.shape.shape[1]
@@ -108,11 +110,11 @@ def weigh(lines: np.ndarray, gains: np.ndarray, work: np.ndarray, states: States
     for tile in range(tiles):
         for k in range(count):
             store(work, k * WIDTH, zero)
-        foreseen = zero
+        foreseen, white_weight = zero, load(levels.white_weight, tile * WIDTH)
         for t in range(times):
             at, first, ahead = (tile * times + t) * WIDTH, (tile * times + t) * (row + WIDTH), min(t + 1, times - 1)
             innovation = load(lines, at) - foreseen
-            store(lines, at, innovation * load(gains, first + row))
+            store(lines, at, innovation * load(gains, first + row) * white_weight)
             # Summed in two parts, so that only one product has to wait for the innovation.
             known, response = zero, zero
             for k in range(count):

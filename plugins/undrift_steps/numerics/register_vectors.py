@@ -80,11 +80,18 @@ def total(_: Any, values: Any) -> Any:
     return types.float64(values), build
 
 
+def _as_stored(context: Any, array: Any, kind: Vector) -> Any:
+    """The type of that many of the array's elements, which may be float32."""
+    return ir.VectorType(context.get_data_type(array.dtype), kind.count)
+
+
 def _loader(kind: Vector) -> Any:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_at(context, builder, signature, arguments, kind.llvm), align=8)
+            stored = _as_stored(context, array, kind)
+            values = builder.load(_at(context, builder, signature, arguments, stored), align=4)
+            return values if stored == kind.llvm else builder.fpext(values, kind.llvm)
 
         return kind(array, types.int64), build
 
@@ -102,7 +109,9 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
     """Put the values in the array, from the index on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _at(context, builder, signature, arguments, values.llvm), align=8)
+        stored = _as_stored(context, array, values)
+        rounded = arguments[2] if stored == values.llvm else builder.fptrunc(arguments[2], stored)
+        builder.store(rounded, _at(context, builder, signature, arguments, stored), align=4)
 
     return types.void(array, types.int64, values), build
 

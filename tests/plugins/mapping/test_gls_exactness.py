@@ -83,7 +83,7 @@ def dense_gls(scan, polynomials=1):
     return centring @ solution[: GRID.size], centring @ inverse[: GRID.size, : GRID.size] @ centring
 
 
-def assert_equals_dense(data, polynomials=1, atol=1e-5):
+def assert_equals_dense(data, polynomials=1, atol=5e-5):
     image = gls_map(data, tolerance=1e-11).image.ravel()
     np.testing.assert_allclose(image - image.mean(), dense_gls(data.scans[0], polynomials)[0], rtol=0, atol=atol)
 

@@ -115,11 +115,12 @@ class FittedNoise:
         count = self._variance.shape[1]
         size = codes.size * (count + 1)
         if len(work.get("gains", ())) < size:
-            work["gains"] = aligned_zeros((size,))
+            work["gains"] = aligned_zeros((size // 2,)).view(np.float32)
         gains = work["gains"][:size].reshape(*codes.shape[:2], count + 1, WIDTH)
-        scratch = aligned_zeros((count + 2, count, WIDTH))
-        kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, self._levels_of(batch))
-        return lambda lines: kalman.weigh(lines, gains, scratch, self._states)
+        scratch = aligned_zeros((count + 3, max(count, 1), WIDTH))
+        levels = self._levels_of(batch)
+        kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, levels)
+        return lambda lines: kalman.weigh(lines, gains, scratch, self._states, levels)
 
     def _levels_of(self, batch: Batch) -> kalman.Levels:
         if batch.rows.start in self._levels:
