@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from itertools import chain
 
 import numpy as np
+from scipy import ndimage
 
 from undrift import Block, Flag, Timelines, workspace
 from undrift.sdk import BAD
@@ -15,6 +16,7 @@ CLEANING = int(Flag.GLITCH | Flag.JUMP | Flag.UNFITTED)
 _UNUSABLE = BAD & ~CLEANING
 _MOST_SAMPLES = 150_000  # on the brightest sources; their signal, not their number, limits the checks
 _MOST_SHARE = 0.05  # of all samples, to keep the checks cheap; but never fewer than a fifth of the above
+_LEAST_DEPTH = 0.7  # of the median: on the rim, a glitch or a jump that few passes saw would pass for a source
 _REACH_IN_BEAMS = 1.5  # from a sample to the two that tell the slow noise under it
 _NOISY_LEG = 2.0  # times the rms of the usual leg
 _FEWEST_IN_A_LEG = 30
@@ -127,8 +129,9 @@ def _joined(parts: list[SourceSamples]) -> SourceSamples:
 
 
 def _brightest_pixels(sources: Sources, coverage: np.ndarray) -> np.ndarray:
-    """The strongest pixels of the sources, as many as hold the samples that can be afforded."""
-    pixels = np.flatnonzero(sources.mask)
+    """The strongest pixels of the sources off the rim, as many as hold the samples that can be afforded."""
+    depth = ndimage.uniform_filter(coverage.astype(np.float32), 4 * sources.side + 1, mode="nearest")
+    pixels = np.flatnonzero(sources.mask & (depth >= _LEAST_DEPTH * np.median(depth[coverage > 0])))
     pixels = pixels[np.argsort(-sources.strength.flat[pixels], kind="stable")]
     most = np.clip(_MOST_SHARE * coverage.sum(), _MOST_SAMPLES / 5, _MOST_SAMPLES)
     chosen = np.zeros(coverage.shape, bool)
