@@ -39,6 +39,9 @@ steps:
     tolerance: 1e-3
 
   - step: mask_sources        # bright sources stay out of the weights and the noise model, and in the map
+  - step: weigh
+    as: off_source
+    per: leg
   - step: deglitch
   - step: weigh
     as: final_weights
