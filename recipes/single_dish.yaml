@@ -42,10 +42,12 @@ steps:
   - step: weigh
     as: off_source
     per: leg
+    alike: 2.5
   - step: deglitch
   - step: weigh
     as: final_weights
     per: leg
+    alike: 2.5
   - step: sls_iterative
     as: final
     order: auto

@@ -54,6 +54,9 @@ def weigh(
     per: Annotated[
         Literal["detector", "leg"], Field(description="A weight for each timeline, or each leg.")
     ] = "detector",
+    alike: Annotated[
+        float, Field(ge=1, description="Legs within this factor of their timeline's median weight all get that one.")
+    ] = 1.0,
 ) -> Timelines:
     """Weight each timeline, or each of its legs, by the inverse variance of data minus sky.
 
@@ -106,8 +109,14 @@ def weigh(
             scans.append(scan.replace(weights=factor[:, 0] * (1 if scan.weights is None else np.asarray(scan.weights))))
         else:
             earlier = np.ones(scan.leg.max() + 1) if scan.leg_weights is None else scan.leg_weights
-            scans.append(scan.replace(leg_weights=factor * earlier))
+            scans.append(scan.replace(leg_weights=_evened(factor * earlier, alike)))
     return data.replace(scans=scans)
+
+
+def _evened(leg_weights: np.ndarray, alike: float) -> np.ndarray:
+    """Small differences gain little, and are mostly chance. On a source they favour some passes for no reason."""
+    usual = np.median(leg_weights, axis=1, keepdims=True)
+    return np.where((leg_weights < usual * alike) & (leg_weights > usual / alike), usual, leg_weights)
 
 
 def _off_steep_sky(use: np.ndarray, calm: np.ndarray) -> np.ndarray:

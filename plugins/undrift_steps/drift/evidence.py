@@ -88,11 +88,12 @@ def fit_by_evidence(
     tell_status(data, drift, learner.fit.error)
     if choose_order:
         note(order=order)
-    if assumed is not None:
+    if assumed is not None or model.per_leg:  # the errors of other fits are among those that gls_map allows for
         seen = np.where(sums.weight > 0, 1, np.nan).reshape(grid.shape)
-        noise_maps = (_noise_maps(learner, data) * seen).astype(np.float32)
-        drift = replace(drift, empty_sky=~assumed.emission, noise_maps=noise_maps)
-        tell_empty_sky(data, assumed, noise_maps, learner.crossed)
+        drift = replace(drift, noise_maps=(_noise_maps(learner, data) * seen).astype(np.float32))
+    if assumed is not None:
+        drift = replace(drift, empty_sky=~assumed.emission)
+        tell_empty_sky(data, assumed, np.asarray(drift.noise_maps), learner.crossed)
     else:
         tell_uncertain_drift(data, learner.maps()[1:], sums.weight.reshape(grid.shape) / learner.variance)
     return cleaned.replace(drifts=(*data.drifts, drift))

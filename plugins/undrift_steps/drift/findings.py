@@ -147,7 +147,7 @@ def tell_empty_sky(data: Timelines, assumed: EmptySky, noise_maps: np.ndarray, c
         note(
             f"The sky was assumed to be zero in the {empty:.0%} of the map where no emission was found. There, wide "
             f"emission fainter than about {faintest} was removed with the drift. If you know of some, protect it with "
-            f"--set {name}.sources=[[RA,DEC,RADIUS]]."
+            f"{name}'s parameter sources: circles of RA, Dec and radius."
         )
     else:
         note(

@@ -43,7 +43,7 @@ class Drift(Product):
     empty_sky: np.ndarray | None = None
     """With `sky: empty`: True in the pixels where the sky was taken to be zero, (ny, nx)."""
     noise_maps: np.ndarray | None = None
-    """With `sky: empty`: draws of the error of the naive map after the fit, white noise included, (draws, ny, nx)."""
+    """If a prior was learnt for legs, or for an empty sky: draws of the naive map's whole error, (draws, ny, nx)."""
 
     def scale(self, factor: float) -> "Drift":
         """The fit of timelines that are `factor` times as large. `Timelines.scale` calls it."""

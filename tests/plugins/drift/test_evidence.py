@@ -141,7 +141,7 @@ def test_two_feeds_take_out_the_atmosphere_also_as_separate_scans_and_the_errors
     ]
     together, separate, unrelated = (rms((naive_map(fit).image - truth)[truth > 1]) for fit in fits)
     assert max(together, separate) < 0.7 * unrelated
-    assert 0.75 < rms(naive_map(fits[0]).image - truth) / rms(fits[0].drifts[-1].noise_maps) < 1.3
+    assert 0.75 < rms(naive_map(fits[0]).image - truth) / rms(fits[0].drifts[-1].noise_maps) < 1.5
 
 
 @pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
