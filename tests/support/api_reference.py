@@ -22,6 +22,7 @@ MODULES = {
     toolkit: "What the built-in steps and readers are [made of](toolkit.md).",
 }
 LISTS = ("Parameters", "Attributes", "Returns", "Yields", "Raises")
+FOR_STORAGE = ("to_tree", "from_tree", "summary")  # every product has them, and Product describes them
 
 
 @functools.cache
@@ -55,11 +56,15 @@ def call_of(name, function):
 
 
 def bullets(section):
+    """A line for each item. Neighbours that share a description share the line."""
+    items = []
     for item in re.split(r"\n(?=\S)", section):
         head, _, description = item.partition("\n")
         name, _, kind = head.partition(" : ")
-        line = f"- `{name}`" + (f" ({kind})" if kind else "")
-        yield f"{line}: {' '.join(description.split())}" if description else line
+        items.append((f"`{name}`", kind, " ".join(description.split())))
+    for (kind, description), alike in itertools.groupby(items, key=lambda item: item[1:]):
+        line = "- " + ", ".join(name for name, _, _ in alike) + (f" ({kind})" if kind else "")
+        yield f"{line}: {description}" if description else line
 
 
 def markdown(docstring):
@@ -78,7 +83,7 @@ def members_of(cls):
     """The public methods and properties that a class defines and describes."""
     properties, methods = [], []
     for name, member in vars(cls).items():
-        if name.startswith("_"):
+        if name.startswith("_") or (name in FOR_STORAGE and cls is not undrift.Product):
             continue
         if isinstance(member, property | functools.cached_property) and member.__doc__:
             properties.append(f"- `{name}`: {' '.join(sections_of(inspect.getdoc(member))[0].split())}")
@@ -104,12 +109,12 @@ def api_reference():
     parts = ["# API reference", "Every public name, as `help(name)` describes it. [Python](python.md) is the guide."]
     listed = set()
     for module, purpose in MODULES.items():
-        names = [name for name in module.__all__ if name not in listed]
+        names = sorted((name for name in module.__all__ if name not in listed), key=str.lower)
         if module is undrift_steps:
             names = [name for name in names if name not in steps]
         listed.update(names)
-        parts += [f"## {module.__name__}", purpose]
-        for name in sorted(names, key=str.lower):
+        parts += [f"## {module.__name__}", purpose, ", ".join(f"[{name}](#{name.lower()})" for name in names)]
+        for name in names:
             parts += [f"### {name}", *entry_of(name, getattr(module, name))]
     return "\n\n".join(parts) + "\n"
 
