@@ -11,9 +11,14 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from benchmarks.judging import FIELDS, LAYOUTS, Judge
-from undrift_steps import flag_dead, project, remove_offsets, self_calibrate, simulate
+from undrift_steps import flag_dead, project, remove_offsets, self_calibrate, simulate, sls_iterative
 
 CASES = ["none", "shared+transients", "pointing+gains", "all"]
+
+
+def dedrifted(data):
+    """As the recipes for Herschel have them at this step."""
+    return sls_iterative(remove_offsets(flag_dead(data)), tolerance=1e-3)
 
 
 def pointing_error(data):
@@ -38,7 +43,7 @@ def tabulate(options):
     for layout, field, faults, scale in product(options.layouts, options.fields, options.faults, options.scales):
         rows = []
         for seed in range(options.seeds):
-            data = remove_offsets(flag_dead(Judge(faults, field, layout, scale, seed).data))
+            data = dedrifted(Judge(faults, field, layout, scale, seed).data)
             result = self_calibrate(data)
             changed = bool(result.meta["self_calibration"]["corrected"])
             errors = [error(timelines) for error in (pointing_error, gain_error) for timelines in (data, result)]
@@ -59,7 +64,7 @@ def time_it(size):
     faults = {"lag": 0.06, "scan_shift": 2, "jitter": 1, "gains": 0.02}
     self_calibrate(remove_offsets(project(simulate(size=180, detectors=64, sky_level=50, **faults))))  # compiles
     for name, settings in (("no fault", {}), ("pointing and gains", faults)):
-        data = remove_offsets(project(simulate(**field, **settings)))
+        data = dedrifted(project(simulate(**field, **settings)))
         start = time.process_time()
         result = self_calibrate(data)
         cost = 1e9 * (time.process_time() - start) / data.size

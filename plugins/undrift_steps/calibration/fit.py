@@ -17,6 +17,7 @@ _MOST_ROUNDS = 30
 _LAST_ROUNDS = 2  # after jitter, for the gains that only bright sources show
 _MATTERS = 0.04  # odds, for each unknown of the sky, below which a fault is lost in the noise of the final map
 _SETTLED = 0.04  # a round that changes the calibrated signal by this share of the noise in the sky is the last
+_SETTLED_IN_MAP = 0.5  # if that is also less than this share of the noise in a map of all the samples
 _INTERFERED = 2.0  # residuals with more than this times the white noise's variance are searched for interference
 _BEYOND_REACH = 0.6  # knots of blur, at which some passes over a source lie a whole beam apart
 _NEGLIGIBLE = 1e-3  # in knots, or of a gain: too little to take back
@@ -36,7 +37,7 @@ def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
     # A source and the jitter of its passes can move together, and only fainter sky tells where they belong. The solver
     # finds that slowly if the source has its whole weight, so it gets that only once the jitter has settled.
     if "jitter" in fit.found:
-        _settle(fit, pieces, evenly=True)
+        _settle(fit, pieces, share, evenly=True)
     if "jitter" in fit.found:
         for _ in range(_LAST_ROUNDS):
             weigh(fit, pieces)
@@ -44,15 +45,15 @@ def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
             if not any(prior.variance for prior in fit.gains.priors.values()):
                 break
     else:
-        _settle(fit, pieces, evenly=False)
+        _settle(fit, pieces, share, evenly=False)
 
 
-def _settle(fit: Fit, pieces: Sequence[Piece], evenly: bool) -> None:
+def _settle(fit: Fit, pieces: Sequence[Piece], share: float, evenly: bool) -> None:
     fit.converged = False
     while fit.rounds < _MOST_ROUNDS and not fit.converged:
         weigh(fit, pieces, evenly)
         _advance(fit, pieces, whole=True)
-        fit.converged = fit.change < _SETTLED * fit.sky.freedom
+        fit.converged = fit.change < min(_SETTLED, _SETTLED_IN_MAP * share) * fit.sky.freedom
     fit.last_step = None
 
 
@@ -108,8 +109,10 @@ def _advance(
     pull, offset_score = gradient(fit, pieces, start, with_residual=True)
     if whole:
         found_before = fit.found
-        fit.pointing.choose_priors(on_offsets, offset_score)
-        fit.gains.choose_priors(on_gains, fit.split(pull)[2], fit.sky.freedom)
+        gain_score = fit.split(pull)[2]
+        shrinkage = float(np.clip(gain_score[fit.gains.first_scan :].sum(), 0, 2 * fit.sky.freedom))
+        fit.pointing.choose_priors(on_offsets, offset_score, shrinkage)
+        fit.gains.choose_priors(on_gains, gain_score, fit.sky.freedom)
         if not fit.found or max(prior.odds for prior in fit.priors.values()) < least_odds:
             fit.forget_effects()
             return
@@ -134,6 +137,7 @@ def _take_step(fit: Fit, step: np.ndarray, on_offsets: np.ndarray, on_gains: np.
         return float((on_offsets * products).sum() + on_gains @ (one[1] * other[1]))
 
     sky, pointing, gains = fit.split(step)
+    pointing = fit.pointing.within_reach(pointing)
     gains = gains.clip(-_LARGEST_GAIN_STEP, _LARGEST_GAIN_STEP)
     change, share = (fit.pointing.scan(pointing), gains), 1.0
     if fit.last_step is not None and (back := -overlap(change, fit.last_step)) > 0:

@@ -13,6 +13,8 @@ _SMALLEST = 0.003  # a thousandth of the beam, which changes no map
 _LARGEST = 10.0  # three beams, beyond which the passes over a source have nothing in common
 _NODE_BEAMS = 1.5  # the jitter has a node each time the array has moved so far
 _JITTER_NODES = (1.0, 3.0, 10.0, 30.0)  # the correlation times that are tried, in nodes
+_WAVENUMBER = 0.8  # radians a knot, of the structure that the fit uses
+_LARGEST_STEP = 1.2  # about the beam's sigma
 _BAND = 4  # the prior couples three nodes in a row, each with two axes
 
 
@@ -74,12 +76,16 @@ class PointingModel:
     def transpose(self, offsets: np.ndarray) -> np.ndarray:
         return self.design.T @ offsets.ravel()
 
-    def choose_priors(self, information: np.ndarray, score: np.ndarray) -> None:
+    def choose_priors(self, information: np.ndarray, score: np.ndarray, shrinkage: float) -> None:
         """Decide which effects the data show.
 
         `information`, (times, 3), and `score`, (times, 2), describe the likelihood about the present values.
+        Where the sky's prior has shrunk a faint sky, its slopes are too small, and a step would go far too far. The
+        `shrinkage`, the product of the sky with the residuals that this leaves, tells how much curvature is missing.
         """
-        blocks = information[:, [0, 1, 1, 2]].reshape(-1, 2, 2)
+        seen = information[:, :1] > 0
+        self._damping = seen * (_WAVENUMBER**2 / 2 * shrinkage / max(np.count_nonzero(seen), 1))
+        blocks = (information[:, [0, 1, 1, 2]] + self._damping * [1, 0, 0, 1]).reshape(-1, 2, 2)
         weights = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
         matrix = sparse.csr_array(self.design.T @ (weights.tocsr() @ self.design))
         pull = self.transpose(score) + matrix @ self.values
@@ -123,8 +129,8 @@ class PointingModel:
             information, axes = np.linalg.eigh(matrix[np.ix_(own, own)] - explained @ cross.T)
             score = axes.T @ (steady_pull[own] - explained @ steady_pull[rest])
             self.priors[name] = independent_prior(information.clip(min=0), score, _SMALLEST, _LARGEST)
-            if name == "shifts" and variance > self.priors[name].variance:  # jitter gives each scan a mean
-                self.priors[name] = self.priors[name]._replace(variance=variance)
+            if variance:  # jitter can imitate both, so beside it they stay free: they are the simpler cause
+                self.priors[name] = self.priors[name]._replace(variance=max(self.priors[name].variance, variance, 1.0))
             if name == "lag" and information[0] > 0:
                 self.lag_error = float(information[0] ** -0.5 / self.speed)
 
@@ -155,6 +161,14 @@ class PointingModel:
             return np.append(self._steady_covariance @ steady, np.zeros(len(nodes)))
         steady = self._steady_covariance @ (steady - self._mimicry.T @ nodes)
         return np.append(steady, linalg.cho_solve_banded((self._factor, False), nodes) - self._mimicry @ steady)
+
+    def damping(self, change: np.ndarray) -> np.ndarray:
+        """Apply the curvature that the slopes of a shrunk sky miss."""
+        return self.transpose(self._damping * self.scan(change))
+
+    def within_reach(self, change: np.ndarray) -> np.ndarray:
+        """A change, cut to the size over which the sky is roughly linear."""
+        return change.clip(-_LARGEST_STEP, _LARGEST_STEP)
 
     def penalty(self, values: np.ndarray) -> np.ndarray:
         """Apply the prior's inverse covariance."""

@@ -69,7 +69,11 @@ def solve(fit: Fit, pieces: Sequence[Piece], start: np.ndarray, pull: np.ndarray
         return result
 
     def multiply(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [penalty(vector) - gradient(fit, pieces, vector, with_residual=False)[0] for vector in vectors]
+        (vector,) = vectors
+        product = penalty(vector) - gradient(fit, pieces, vector, with_residual=False)[0]
+        if whole:
+            fit.split(product)[1][:] += fit.pointing.damping(fit.split(vector)[1])
+        return [product]
 
     present = np.concatenate([fit.sky.knots.ravel(), fit.pointing.values, fit.gains.values])
     state = Iterate(start, pull - penalty(present + start))
