@@ -124,7 +124,7 @@ def most_probable(problem: Problem, sky: Sky, start: np.ndarray, goal: Goal) -> 
         if sizes and sizes[-1] <= rounding:
             return True
         # The error, in units of the fit's own uncertainty, is at most the residual over the root of the eigenvalue.
-        return len(sizes) >= _FEWEST_ITERATIONS and sizes[-1] <= allowed * weakest()
+        return len(sizes) >= _FEWEST_ITERATIONS and bool(sizes[-1] <= allowed * weakest())
 
     def done(_: Iterate) -> bool:
         return converged() or len(sizes) >= goal.max_iterations

@@ -125,7 +125,7 @@ def test_crossed_legs_override_the_empty_sky():
 def test_one_direction_over_a_field_full_of_emission_warns():
     data, truth = dish(300, 200)
     with pytest.warns(UndriftWarning, match=r"no sure baseline.*stripes of [\d.]+ K rms.*cross-scan"):
-        cleaned = reduce(data)
+        cleaned = reduce(data, max_order=None)
     assert np.nanmax(naive_map(cleaned).image) > 0.85 * truth.max()
 
 
