@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from undrift import Timelines
 from undrift_steps.drift.lanes import Sums
 from undrift_steps.drift.learner import Learner
 from undrift_steps.drift.posterior import Goal
-from undrift_steps.numerics.emission import faintest_seen, find_emission, sign_of_sources, with_margin
+from undrift_steps.numerics.emission import faintest_seen, find_emission, plainly_bright, sign_of_sources, with_margin
 from undrift_steps.numerics.sloped_sky import squares
 from undrift_steps.toolkit import Motion, grid_of, stretches
 
@@ -81,6 +83,23 @@ def cell_side(data: Timelines, sums: Sums, motion: Motion) -> int:
         if length / side >= _LEGS_IN_A_CELL * cells:
             break
     return side
+
+
+def wide_bright_sources(sums: Sums, shape: tuple[int, int], side: int, orders: int) -> np.ndarray:
+    """The pixels in which neighbouring legs agree on bright emission, after a baseline of so many waveforms.
+
+    Such a source curves within a cell of sky. That would be learnt as a large drift, which would then hide the source.
+    """
+    if side == 1:
+        return np.zeros(shape, bool)
+    rigid = np.flatnonzero((sums.lanes.operators.model.columns()["waveform"] < orders) & (sums.gram.diagonal() > 0))
+    gram = sums.gram[rigid][:, rigid]
+    coefficients = np.zeros_like(sums.projected)
+    coefficients[rigid, 0] = spsolve(
+        (gram + 1e-12 * sparse.diags_array(gram.diagonal())).tocsc(), sums.projected[rigid, 0]
+    )
+    image = sums.binned_less(coefficients, 0.0)[:, 0, 0] / np.where(sums.weight > 0, sums.weight, np.inf)
+    return plainly_bright(image.reshape(shape), sums.weight.reshape(shape), max(side, 3))
 
 
 def find_empty_sky(learner: Learner, known: np.ndarray, side: int, goal: Goal) -> EmptySky:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from undrift import Timelines, note
-from undrift_steps.drift.empty_sky import cell_side, find_empty_sky
+from undrift_steps.drift.empty_sky import cell_side, find_empty_sky, wide_bright_sources
 from undrift_steps.drift.findings import examples, tell_empty_sky, tell_status, tell_uncertain_drift
 from undrift_steps.drift.lanes import Sums, sum_lanes
 from undrift_steps.drift.learner import Learner, start_learning
@@ -66,12 +66,15 @@ def fit_by_evidence(
     learner = start_learning(sums, motion.alignment < _CROSSED, free_orders if learn_prior else model.size, given)
     learning = replace(goal, accuracy=_LEARNING_ACCURACY, max_iterations=_LEARNING_ITERATIONS)
     side = cell_side(data, sums, motion) if empty_sky else 1
-    sky = learner.sky(False, side)
+    bright = wide_bright_sources(sums, grid.shape, side, free_orders)
+    sky = learner.sky(bright, side)
     for _ in range(_LEARNING_ROUNDS):
         learner.learn(sky, learning)
     assumed = None
     if steep is not None:
-        known = steep | inside(sources, grid) if sources else steep
+        known = steep | bright
+        if sources:
+            known |= inside(list(sources), grid)
         assumed = find_empty_sky(learner, known, side, learning)
         sky = learner.sky(assumed.emission, side, assumed.firmness)
     order = _drop_needless(learner) if choose_order else terms[0].order

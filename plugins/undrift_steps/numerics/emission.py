@@ -5,6 +5,7 @@ from scipy import ndimage
 
 _PEAK = 5.0  # sigma; chance gives this in one map of a hundred or so, over all scales
 _OUTSKIRTS = 2.0  # sigma; a source reaches as far as this, from its peak
+_PLAINLY = 10.0  # times the roughness; drifts that differ from leg to leg reach a few times it
 _MARGIN = 2  # pixels, for wings that are too faint to be seen
 _TOP = 0.97  # the quantile of a source's pixels that counts as its height
 _WIDEST = 1 / 12  # of the map's side: the sigma of the widest smoothing
@@ -61,6 +62,19 @@ def find_emission(
         reached = found | (ratio > _OUTSKIRTS * caution)
         found = ndimage.binary_propagation(found | (ratio > peak), _AROUND, reached)
     return found
+
+
+def plainly_bright(image: np.ndarray, weight: np.ndarray, scale: float) -> np.ndarray:
+    """Where the image stands far above its own roughness, which has the stripes in it. `scale` spans a few legs."""
+    seen = (weight > 0) * 1.0
+
+    def mean(values: np.ndarray, sigma: float) -> np.ndarray:
+        return _smooth(values * seen, sigma) / np.maximum(_smooth(seen, sigma), 1e-300)
+
+    roughness = np.sqrt(mean((image - mean(image, scale / 3)) ** 2, scale))
+    smooth = mean(image, scale / 2)
+    height = smooth - np.quantile(smooth[weight > 0], 0.25)
+    return (height > _PLAINLY * roughness) & ndimage.binary_closing(weight > 0, _AROUND)
 
 
 def faintest_seen(maps: np.ndarray, weight: np.ndarray) -> float:

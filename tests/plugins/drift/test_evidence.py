@@ -122,8 +122,9 @@ def test_crossed_legs_override_the_empty_sky():
     assert np.std(error[y, x] - unknowable @ linalg.lstsq(unknowable, error[y, x])[0]) < 1.2
 
 
-def test_one_direction_over_a_field_full_of_emission_warns():
-    data, truth = dish(300, 200)
+@pytest.mark.parametrize("fwhm", [120, 200])
+def test_one_direction_over_a_field_full_of_emission_keeps_it_and_warns(fwhm):
+    data, truth = dish(300, fwhm)
     with pytest.warns(UndriftWarning, match=r"no sure baseline.*stripes of [\d.]+ K rms.*cross-scan"):
         cleaned = reduce(data, max_order=None)
     assert np.nanmax(naive_map(cleaned).image) > 0.85 * truth.max()
