@@ -39,7 +39,7 @@ class Halves:
         first = next(iter(self.comparisons))
         return max(failed, key=lambda split: self.comparisons[split].likely_ratio().max(), default=first)
 
-    def by_scale(self) -> dict[str, list[float]]:
+    def by_scale(self) -> dict[str, list]:
         """The scales in pixels, and each split's measured ratio of amplitudes on them."""
         ratios = {split: np.sqrt(found.ratio).round(3).tolist() for split, found in self.comparisons.items()}
         return {"scale": self.bands.scales.tolist()} | ratios
