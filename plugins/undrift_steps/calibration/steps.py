@@ -45,8 +45,9 @@ def self_calibrate(
     a gain for each detector and a gain for each scan. The mean position and the mean gain cannot be known, and stay.
     A field with nothing to lock on is left alone. The values are kept in the metadata, as `self_calibration`.
 
-    Run it once the offsets are removed and before deglitch, and fit the drift afterwards. Glitches, jumps and slow
-    noise do not mislead it, and it uses masked sources like any others. A source that varies is taken for a gain.
+    Run it before deglitch, and fit the drift afterwards. Remove the offsets first, and from a large observation the
+    drift too, so that the sources show in a plain map. Glitches, jumps and slow noise are allowed for, and masked
+    sources are used like any others. A source that varies is taken for a gain.
     Scans that have only pixels get the positions of a smooth path through them, if their pointing is corrected.
     """
     return _fitted(data, (*POINTING, *GAINS) if fit is None else fit, "jitter" in (fit or ()), beam, samples)

@@ -217,6 +217,17 @@ def test_a_boresight_is_corrected_on_a_share_of_the_samples_and_streamed(array, 
         assert np.mean(streamed.scans[1].pixel[:] != result.scans[1].pixel[:]) < 1e-3
 
 
+def test_the_jitter_does_not_wander_over_faint_sky():
+    faults = {"lag": 0.06, "scan_shift": 2, "jitter": 1, "knee": 0.5}
+    data = project(simulate(instrument="pacs_blue", detectors=256, size=700, sky="galaxy", sky_level=150, **faults))
+
+    def error(timelines):
+        pairs = [(scan.boresight, scan.meta["true_pointing"]) for scan in timelines.scans]
+        return np.std([[ours.ra - true["ra"], ours.dec - true["dec"]] for ours, true in pairs])
+
+    assert error(self_calibrate(remove_offsets(data))) < 0.85 * error(data)
+
+
 def test_ranks_agree_with_one_process(array, here):
     pytest.importorskip("mpi4py")
     array.save("data.h5")
