@@ -84,7 +84,7 @@ class PointingModel:
         `shrinkage`, the product of the sky with the residuals that this leaves, tells how much curvature is missing.
         """
         seen = information[:, :1] > 0
-        self._damping = seen * (_WAVENUMBER**2 / 2 * shrinkage / max(np.count_nonzero(seen), 1))
+        self._damping = seen * (_WAVENUMBER**2 / 2 * shrinkage / max(int(seen.sum()), 1))
         blocks = (information[:, [0, 1, 1, 2]] + self._damping * [1, 0, 0, 1]).reshape(-1, 2, 2)
         weights = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
         matrix = sparse.csr_array(self.design.T @ (weights.tocsr() @ self.design))
