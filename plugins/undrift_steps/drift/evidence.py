@@ -63,7 +63,8 @@ def fit_by_evidence(
 
     # The air and the ground give all legs much the same slope, which their differences do not show.
     free_orders = 2 if empty_sky and terms[0].per == "leg" else 1
-    learner = start_learning(sums, motion.alignment < _CROSSED, free_orders if learn_prior else model.size, given)
+    crossed = motion.alignment < _CROSSED
+    learner = start_learning(sums, crossed, empty_sky, free_orders if learn_prior else model.size, given)
     learning = replace(goal, accuracy=_LEARNING_ACCURACY, max_iterations=_LEARNING_ITERATIONS)
     side = cell_side(data, sums, motion) if empty_sky else 1
     bright = wide_bright_sources(sums, grid.shape, side, free_orders)

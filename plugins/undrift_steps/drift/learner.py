@@ -15,6 +15,7 @@ from undrift_steps.numerics.sloped_sky import sloped_sky, squares
 from undrift_steps.toolkit import grid_of
 
 _WIDE = 10.0  # times the mean square of a waveform's coefficients: a prior that leaves them free
+_FLAT = 1e5  # times the data's variance: a prior that even thousands of offsets together do not feel
 _PATCH = 2  # pixels on a side that share their slopes
 _SMOOTH_ORDERS = 8  # along each axis: crossed legs hardly tell such polynomial skies from drifts
 _RIDGE = 1e-4  # of X'WX, in the first baseline: it keeps a leg with few good samples from wild coefficients
@@ -82,11 +83,13 @@ class Learner:
             self.variance = max(self.variance * left[0] / left[1:].mean(), _least_variance(self.sums))
 
 
-def start_learning(sums: Sums, crossed: bool, free_orders: int, given: Sequence[float] | None) -> Learner:
+def start_learning(
+    sums: Sums, crossed: bool, anchored: bool, free_orders: int, given: Sequence[float] | None
+) -> Learner:
     """Begin from a baseline fit, which takes some sky for drift, and so errs toward a wide prior.
 
     The first `free_orders` waveforms of the first term keep a wide prior. `given` is that term's prior, as an rms for
-    each waveform, if it is not to be learnt.
+    each waveform, if it is not to be learnt. The sky is `anchored` if some of it will be held at zero.
     """
     model = sums.lanes.operators.model
     unknowns = unknowns_of(sums.lanes.operators.data, model)
@@ -98,7 +101,13 @@ def start_learning(sums: Sums, crossed: bool, free_orders: int, given: Sequence[
 
     first_term = columns["term"] == columns["term"][0]
     learnt = ~first_term | (waveform >= free_orders)
-    start = np.where(learnt, start, _WIDE * start)
+    if anchored:
+        start = np.where(learnt, start, _WIDE * start)
+    else:
+        # Where each stretch's level was taken out before, the offsets hold the sky's, and all lean the same way.
+        # Any prior on them would be met by moving a slope of the sky into the drift.
+        level = start[first_term & (waveform > 0)].max(initial=0.0) + variance * sums.count / sums.weight.sum()
+        start = np.where(learnt, start, _WIDE * start + _FLAT * level)
     if given is not None:
         start = np.where(first_term, np.square(given)[np.minimum(waveform, len(given) - 1)], start)
         learnt = ~first_term

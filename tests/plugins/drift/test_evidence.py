@@ -166,3 +166,11 @@ def test_threads_change_nothing():
 def test_data_with_neither_noise_nor_drift(level):
     data = dish(0, 18, legs=6)[0].map_signal(lambda signal: np.full_like(signal, level))
     assert np.nanmax(abs(naive_map(sls_iterative(data, **DISH)).image)) < 1e-4
+
+
+@pytest.mark.filterwarnings("error::undrift.UndriftWarning")
+def test_with_each_leg_a_scan_and_no_drift_the_sky_stays():
+    data = project(simulate(instrument="spire_psw", size=700, legs=5, **NO_DRIFT), pixel_size=10)
+    legs = [scan.take(slice(None), np.flatnonzero(scan.leg == leg)) for scan in data.scans for leg in range(1, 6)]
+    cleaned = sls_iterative(remove_offsets(data.replace(scans=legs)), order="auto", max_order=3)
+    assert error_over_floor(cleaned) < 1.1
