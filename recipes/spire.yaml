@@ -41,6 +41,8 @@ steps:
   - step: weigh
   - step: sls_iterative
     as: final
+    # order: auto             # where each leg is a scan, or there is little drift: fit only what the data show
+    # max_order: 3
 
   - step: estimate_noise
   - step: gls_map
