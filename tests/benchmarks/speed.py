@@ -1,4 +1,4 @@
-"""Speed beside the peers and beside bare passes: python tests/benchmarks/speed.py [--no-peers]"""
+"""Speed beside the peers and beside bare passes: python tests/benchmarks/speed.py [--no-peers | PEER...]"""
 
 import sys
 import time
@@ -18,7 +18,8 @@ from undrift_steps.drift.terms import Term
 TOLERANCES = [10.0**-power for power in range(2, 10)]
 FINE_TOLERANCES = 10 ** -np.arange(4, 9, 0.5)  # a step is about one iteration; looser ones bring no solver close
 CLOSE = 0.01  # of the map's noise: how near the exact map every solver must come
-ROUNDS = 11
+ROUNDS = 5
+DEFAULT_TOLERANCE = sls_iterative.parameters["tolerance"].default
 NOISE = {"rate": 10.0, "knee": 1.0, "slope": 1.0}
 
 
@@ -37,11 +38,10 @@ def against_peers(data, peers):
 
     exact = ours(1e-12)[0]
     noise = rms(exact - true_map(data).image)
-    turns = {
-        "`sls_iterative` + `naive_map`": partial(ours, at_equal_error(ours, exact, noise, FINE_TOLERANCES)[1]),
-        "the same, at its default tolerance": partial(ours, 1e-6),
-    }
-    names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"} if peers else {}
+    assert rms(ours(DEFAULT_TOLERANCE)[0] - exact) < CLOSE * noise
+    turns = {"`sls_iterative` + `naive_map`": partial(ours, DEFAULT_TOLERANCE)}
+    names = {"toast": "TOAST, 2 MPI processes", "scipy": "SciPy LSMR", "pysanepic": "pysanepic"}
+    names = {name: label for name, label in names.items() if name in peers}
     found = {name: at_equal_error(partial(run_peer, name, data), exact, noise, FINE_TOLERANCES) for name in names}
     if fastest := min(found, key=found.get, default=None):
         turns[names[fastest]] = partial(run_peer, fastest, data, found.pop(fastest)[1])
@@ -50,8 +50,7 @@ def against_peers(data, peers):
     rows = {label: f"{np.median(seconds):.2f} s" for label, seconds in zip(turns, times, strict=True)}
     rows |= {names[name]: f"{seconds:.1f} s" for name, (seconds, _) in found.items()}
     if peers:
-        rows["fastest peer / ours (at least 15)"] = median_and_range(times[2] / times[0], 0)
-        rows["fastest peer / ours at its default tolerance"] = median_and_range(times[2] / times[1], 0)
+        rows["fastest peer / ours"] = median_and_range(times[1] / times[0], 0)
     return rows
 
 
@@ -82,8 +81,8 @@ def against_bare_passes(data):
     iteration = ratios_of(lambda: system.apply(vector), bare)
     direct = ratios_of(lambda: sls_direct(data, group_by="subarray"), lambda: naive_map(data))
     return {
-        "one iteration / bare scatter + gather (at most 1.5)": median_and_range(iteration, 2),
-        "`sls_direct` by sub-array / `naive_map` (at most 4)": median_and_range(direct, 1),
+        "one iteration / bare scatter + gather": median_and_range(iteration, 2),
+        "`sls_direct` by sub-array / `naive_map`": median_and_range(direct, 1),
     }
 
 
@@ -94,7 +93,7 @@ def against_astropy(data):
     start = time.perf_counter()
     for ra, dec in angles:
         placed.grid.wcs.wcs_world2pix(ra, dec, 0)
-    return {"astropy.wcs / `project` (at least 10)": f"{(time.perf_counter() - start) / seconds:.0f}"}
+    return {"astropy.wcs / `project`": f"{(time.perf_counter() - start) / seconds:.0f}"}
 
 
 def against_pysanepic(shape, peers):
@@ -107,7 +106,7 @@ def against_pysanepic(shape, peers):
     )
     truth = true_map(data).image
     solvers = {"`gls_map`": lambda tolerance: best_of(lambda: gls_map(data, tolerance=tolerance).image, 1)}
-    if peers:
+    if "pysanepic" in peers:
         solvers["pysanepic's GLS"] = lambda tolerance: run_peer("pysanepic", data, tolerance, "gls", **NOISE)
     # The two treat a timeline's ends differently, so their maps differ. Each must reach the error of the worse one.
     floor = max(rms(solve(TOLERANCES[3])[0] - truth) for solve in solvers.values())
@@ -117,7 +116,7 @@ def against_pysanepic(shape, peers):
     }
     rows = {name: f"{seconds:.1f} s" for name, seconds in times.items()}
     ratio = times.get("pysanepic's GLS", 0) / times["`gls_map`"]
-    return rows | ({"pysanepic / `gls_map` (at least 2)": f"{ratio:.1f}"} if peers else {})
+    return rows | ({"pysanepic / `gls_map`": f"{ratio:.1f}"} if ratio else {})
 
 
 def main(peers):
@@ -131,4 +130,4 @@ def main(peers):
 
 
 if __name__ == "__main__":
-    main(peers="--no-peers" not in sys.argv)
+    main([] if "--no-peers" in sys.argv else sys.argv[1:] or ["toast", "scipy", "pysanepic"])

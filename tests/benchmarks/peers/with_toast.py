@@ -51,39 +51,47 @@ bad = given.pixel < 0
 labels = given.pixels + int(bad.sum())
 given.signal[bad], given.pixel[bad] = 0, np.arange(given.pixels, labels)
 world = toast.get_world()[0]
-communicator = toast.Comm(world=world, groupsize=1)
-data = toast.Data(communicator)
-for first in range(communicator.group * GROUP, len(bad), communicator.ngroups * GROUP):
-    rows = slice(first, first + GROUP)
-    data.obs.append(observation(communicator, first, given.signal[rows], given.pixel[rows]))
-pointing, nside = GivenPixels(quats="pixels"), 2 ** max(4, int(np.ceil(np.log2(labels / 12) / 2)))
-binning = ops.BinMap(
-    pixel_pointing=ops.PixelsHealpix(detector_pointing=pointing, nside=nside),
-    stokes_weights=ops.StokesWeights(detector_pointing=pointing, mode="I"),
-    full_pointing=True,
-    sync_type="allreduce",
-)
-drift = templates.SubHarmonic(name="drift", noise_model="noise_model", order=given.order)
-with tempfile.TemporaryDirectory() as folder:
-    maker = ops.MapMaker(
-        name="maker",
-        binning=binning,
-        output_dir=folder,
-        template_matrix=ops.TemplateMatrix(templates=[drift]),
-        convergence=given.tolerance**2,  # on squared norms
-        iter_min=1000,  # so that it does not give up on a stall
-        iter_max=1000,
-        **dict.fromkeys(("keep_final_products", "save_cleaned", "overwrite_cleaned"), True),
-        **{f"write_{name}": False for name in ("binmap", "map", "hits", "cov", "rcond")},
+
+
+def solve():
+    communicator = toast.Comm(world=world, groupsize=1)
+    data = toast.Data(communicator)
+    for first in range(communicator.group * GROUP, len(bad), communicator.ngroups * GROUP):
+        rows = slice(first, first + GROUP)
+        data.obs.append(observation(communicator, first, given.signal[rows], given.pixel[rows]))
+    pointing, nside = GivenPixels(quats="pixels"), 2 ** max(4, int(np.ceil(np.log2(labels / 12) / 2)))
+    binning = ops.BinMap(
+        pixel_pointing=ops.PixelsHealpix(detector_pointing=pointing, nside=nside),
+        stokes_weights=ops.StokesWeights(detector_pointing=pointing, mode="I"),
+        full_pointing=True,
+        sync_type="allreduce",
     )
-    world.barrier()
-    start = time.perf_counter()
-    maker.apply(data)
-    seconds = time.perf_counter() - start
-spread = data["pixel_dist"]
-image = np.full((spread.n_submap, spread.n_pix_submap), np.nan)
-image[spread.local_submaps] = np.where(data["maker_hits"].data[..., 0] > 0, data["maker_map"].data[..., 0], np.nan)
-image = np.fmax.reduce(world.allgather(image))
+    drift = templates.SubHarmonic(name="drift", noise_model="noise_model", order=given.order)
+    with tempfile.TemporaryDirectory() as folder:
+        maker = ops.MapMaker(
+            name="maker",
+            binning=binning,
+            output_dir=folder,
+            template_matrix=ops.TemplateMatrix(templates=[drift]),
+            convergence=given.tolerance**2,  # on squared norms
+            iter_min=1000,  # so that it does not give up on a stall
+            iter_max=1000,
+            **dict.fromkeys(("keep_final_products", "save_cleaned", "overwrite_cleaned"), True),
+            **{f"write_{name}": False for name in ("binmap", "map", "hits", "cov", "rcond")},
+        )
+        world.barrier()
+        start = time.perf_counter()
+        maker.apply(data)
+        seconds = time.perf_counter() - start
+    spread = data["pixel_dist"]
+    image = np.full((spread.n_submap, spread.n_pix_submap), np.nan)
+    image[spread.local_submaps] = np.where(data["maker_hits"].data[..., 0] > 0, data["maker_map"].data[..., 0], np.nan)
+    image = np.fmax.reduce(world.allgather(image))
+    data.clear()
+    return image, seconds
+
+
+solve()  # to warm up
+image, seconds = solve()
 if world.rank == 0:
     exchange.answer(image.ravel()[: given.pixels], seconds)
-data.clear()
