@@ -18,6 +18,7 @@ _MOST_PATTERNS = 12
 _FEWEST_FOR_PATTERNS = 8  # directions that the groups leave
 _PATTERN_MARGIN = 1.25  # over sqrt(detectors) + sqrt(cosines), the largest singular value of noise alone
 _SEARCHED_COSINES = (None, 100, 24)  # all, then the slowest alone, where a decay or a burp has its power
+_CLEAR_LOADING = 5.0  # sigma
 _MOST_LEVERAGE = 0.8
 _TINY = 1e-30
 _LEAST_SHARED = 1.0  # of the detectors' own power, in some band; a group's noise that is weaker does no harm
@@ -203,18 +204,27 @@ def _shrunk(ratios: np.ndarray, variance: float) -> np.ndarray:
 def _regress(
     values: np.ndarray, series: np.ndarray, own_level: np.ndarray, bands: Bands
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How much of each pattern's series each row of `values` holds, and what is left."""
-    if not len(series):
-        return np.empty((len(values), 0)), values
+    """How much of each pattern's series each row of `values` holds, and what is left.
+
+    A pattern that does not clearly show in them gets none. It would else fit their noise, and the map's errors.
+    """
     # The series hold own noise too, which would flatten the fit. So its expected power is taken off.
-    power = bands.spread(bands.mean(series**2))
-    clear = np.maximum(1 - own_level / power, 0)
-    instruments, left = series * clear**2, values
-    for _ in range(4):
-        weight = 1 / np.maximum(bands.spread(bands.mean(left**2).mean(axis=0)), own_level)
-        gram = (instruments * weight) @ series.T - np.diag(clear**2 @ (weight * own_level))
-        loadings = linalg.lstsq(gram, (instruments * weight) @ values.T)[0].T
-        left = values - loadings @ series
+    clear = np.maximum(1 - own_level / bands.spread(bands.mean(series**2)), 0)
+    loadings, kept = np.zeros((len(values), len(series))), np.flatnonzero(clear.any(axis=1))
+    limit = 1 + _CLEAR_LOADING * np.sqrt(2 / len(values)) + _CLEAR_LOADING**2 / len(values)
+    while len(kept):
+        instruments, left = (series * clear**2)[kept], values
+        for _ in range(4):
+            weight = 1 / np.maximum(bands.spread(bands.mean(left**2).mean(axis=0)), own_level)
+            gram = (instruments * weight) @ series[kept].T - np.diag(clear[kept] ** 2 @ (weight * own_level))
+            inverse = linalg.pinv(gram)
+            fitted = values @ (instruments * weight).T @ inverse.T
+            left = values - fitted @ series[kept]
+        squared_sigmas = np.mean(fitted**2, axis=0) / np.maximum(abs(np.diag(inverse)), _TINY)
+        if squared_sigmas.min() > limit:
+            loadings[:, kept] = fitted
+            break
+        kept = kept[squared_sigmas > min(limit, 2 * squared_sigmas.min())]
     return loadings, values - loadings @ (series * clear)
 
 

@@ -78,11 +78,20 @@ def variance_about_planes(
     return float(np.median(squares / total))
 
 
-def curvature_share(image: np.ndarray, variance: float) -> float:
-    """How much the image's curvature within pixels adds to `variance`, on average; no pixel counts for more than 1."""
+def curvature_share(image: np.ndarray, weight: np.ndarray, variance: float) -> float:
+    """How much the image's curvature within pixels adds to `variance`, for the average sample; at most 1 for any."""
     curvature = np.diff(image, 2, axis=0)[:, 1:-1] ** 2 + np.diff(image, 2, axis=1)[1:-1] ** 2
-    curvature = curvature[np.isfinite(curvature)] * _CURVATURE_IN_PIXEL
-    return float(np.minimum(curvature / variance, 1).mean()) if len(curvature) and variance > 0 else 0.0
+    if not (known := np.isfinite(curvature)).any() or not variance > 0:
+        return 0.0
+    shares = np.minimum(curvature[known] * _CURVATURE_IN_PIXEL / variance, 1)
+    return float(np.average(shares, weights=weight[1:-1, 1:-1][known]))
+
+
+def roughness(image: np.ndarray) -> np.ndarray:
+    """The largest difference between each pixel and its eight neighbours, of those that are not NaN."""
+    highest = ndimage.maximum_filter(np.nan_to_num(image, nan=-np.inf), 3)
+    lowest = ndimage.minimum_filter(np.nan_to_num(image, nan=np.inf), 3)
+    return np.nan_to_num(np.fmax(highest - image, image - lowest))
 
 
 def _slope(image: np.ndarray, weight: np.ndarray, axis: int, smoothing: float) -> np.ndarray:

@@ -75,6 +75,7 @@ class FittedNoise:
         self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
         self._slow = relaxation_variances(self._rates, lowest, knee * clock.interval, slope)
         self._white, self._live, self._breaks = white, live, scan.breaks
+        self._leg_variance, self._leg_length = leg_offsets**2, clock.length / max(len(stretches(scan, "leg")), 1)
         self._leg_level = _leg_levels(scan)
 
         ticks, self.free = clock.elapsed, clock.polynomials(free)
@@ -104,7 +105,8 @@ class FittedNoise:
         self.weights = self.white_weights * self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
 
     def _responses(self, frequency: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return 1 / (1 + self._slow[rows] @ relaxation_spectra(self._rates, frequency))
+        offsets = self._leg_variance * self._leg_length / (1 + 2 * (np.pi * frequency * self._leg_length) ** 2)
+        return 1 / (1 + offsets + self._slow[rows] @ relaxation_spectra(self._rates, frequency))
 
     def response(self, frequency: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(self._live)

@@ -1,6 +1,7 @@
 """The cosine transforms of data minus sky, thinned to what the noise fit needs."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft, linalg
@@ -16,9 +17,11 @@ from undrift_steps.toolkit import stretches
 
 _COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
 _LEAST_CODE = USUAL_CODE - 48  # a sample with under a 64th of the usual weight says little of the usual noise
+_MOST_DISTRUST = 24  # codes; on rougher sky the misfit is as large as the noise
 _MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no residual
 _FEWEST_SAMPLES = 16
 _LEG_PARTS = 8
+_RIDGE = 1e-6  # samples; keeps the fit to a piece with too few of them finite
 _SIGMA_PER_MEDIAN = 1.4826  # of the size of Gaussian values
 _QUICKEST_DECAY = 10  # sample intervals
 _SLOWEST_DECAY = 0.2  # of the scan; a slower one is a cubic
@@ -53,26 +56,30 @@ def measure_spectra(
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [_part_edges(scan) for scan in samples.data.scans]
     drifts = [_drift_cosines(samples, number) for number in range(len(spectra))]
+    distrust_map = samples.map.pad(samples.sky.distrust)
+    waves = [_drift_waves(samples, number) for number in range(len(spectra))]
     models = [_with_cosines(*shared[number], packed) if shared else None for number, packed in enumerate(samples.scans)]
 
     def add(powers: list[np.ndarray], batch: Batch) -> None:
         packed, found, codes = samples.scans[batch.scan], spectra[batch.scan], samples.codes(batch)
-        weights = WEIGHT_OF_CODE.take(codes)
-        share = share_of_weight.take(samples.pointing(batch).pixel).reshape(codes.shape) * weights
-        good = (codes >= _LEAST_CODE) & (share < _MOST_SHARE)
+        pixel = samples.pointing(batch).pixel.reshape(codes.shape)
+        share, distrust = share_of_weight.take(pixel) * WEIGHT_OF_CODE.take(codes), distrust_map.take(pixel)
+        good = (codes >= _LEAST_CODE) & (share < _MOST_SHARE) & (distrust <= _MOST_DISTRUST)
+        codes = np.where(good, codes + distrust, np.uint8(USUAL_CODE))
         counts = np.count_nonzero(good, axis=1)
         # A sample draws its pixel toward itself, which makes its residual smaller.
         kept = 1 - np.sum(share, axis=1, where=good) / np.maximum(counts, 1)
         lines, good = untiled(samples.residual(batch), batch), untiled(good, batch)
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
+        _take_out_drifts(lines, good, waves[batch.scan], samples.data.scans[batch.scan].breaks, batch.rows)
         if found.leg_parts.size:
             found.leg_parts[batch.rows] = _part_means(lines, good, edges[batch.scan])
         for span in stretches(samples.data.scans[batch.scan], "leg") if levelled[batch.scan] else ():
             in_leg = np.maximum(good[:, span].sum(axis=1, keepdims=True), 1)
             lines[:, span] -= np.sum(lines[:, span], axis=1, where=good[:, span], keepdims=True) / in_leg
-        if ((codes >= _LEAST_CODE) & (codes != USUAL_CODE)).any():
-            lines *= np.sqrt(untiled(weights, batch))
+        if (codes != USUAL_CODE).any():
+            lines *= np.sqrt(WEIGHT_OF_CODE.take(untiled(codes, batch)))
         cosines = _transformed(lines, good, packed) / np.sqrt(kept.reshape(-1, 1)[: len(lines)], dtype=np.float32)
         if model:
             cosines += model[0][batch.rows].astype(np.float32) @ model[2]
@@ -174,12 +181,36 @@ def _with_cosines(couplings: np.ndarray, series: np.ndarray, packed: ScanSamples
     return couplings, series, _transformed(series, np.broadcast_to(packed.live_times > 0, series.shape), packed)
 
 
+def _drift_waves(samples: Samples, number: int) -> np.ndarray:
+    """The polynomials that the drift fit took. What the residuals hold of them is its error, and not noise."""
+    taken = taken_by_drift_fits(samples.data, samples.data.scans[number])
+    return samples.scans[number].clock.polynomials(max(taken.polynomials, 1))
+
+
 def _drift_cosines(samples: Samples, number: int) -> np.ndarray:
-    """An orthonormal basis of the polynomials that the drift fit took. What the residuals hold of them is its error."""
-    packed = samples.scans[number]
-    waves = packed.clock.polynomials(max(taken_by_drift_fits(samples.data, samples.data.scans[number]).polynomials, 1))
-    live = np.broadcast_to(packed.live_times > 0, waves.T.shape)
-    return linalg.qr(_transformed(waves.T, live, packed).T, mode="economic")[0]
+    """An orthonormal basis of those polynomials' cosines."""
+    packed, waves = samples.scans[number], _drift_waves(samples, number).T
+    live = np.broadcast_to(packed.live_times > 0, waves.shape)
+    return linalg.qr(_transformed(waves, live, packed).T, mode="economic")[0]
+
+
+def _take_out_drifts(
+    lines: np.ndarray, good: np.ndarray, waves: np.ndarray, breaks: np.ndarray | None, rows: slice
+) -> None:
+    """Fit the waves to each timeline, anew after each of its breaks, and subtract them in place."""
+
+    def subtract(lines: np.ndarray, good: np.ndarray, waves: np.ndarray) -> None:
+        count = waves.shape[1]
+        grams = (good @ (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1)).reshape(-1, count, count)
+        fits = np.linalg.solve(grams + _RIDGE * np.eye(count), ((lines * good) @ waves)[..., None])
+        lines -= fits[..., 0] @ waves.T
+
+    subtract(lines, good * 1.0, waves)
+    if breaks is not None:
+        own = breaks[(breaks[:, 0] >= rows.start) & (breaks[:, 0] < rows.stop)] - [rows.start, 0]
+        for row in np.unique(own[:, 0]):
+            for start, stop in pairwise(np.unique([0, *own[own[:, 0] == row, 1], len(waves)])):
+                subtract(lines[row : row + 1, start:stop], good[row : row + 1, start:stop] * 1.0, waves[start:stop])
 
 
 def _part_edges(scan: Scan) -> np.ndarray:

@@ -10,7 +10,7 @@ from undrift import Block, Scan, Timelines, workspace
 from undrift.sdk import allocate
 from undrift_steps.mapping.gls.clock import Clock
 from undrift_steps.mapping.gls.padded_map import PaddedMap
-from undrift_steps.mapping.gls.subpixel import FirstSky
+from undrift_steps.mapping.gls.subpixel import CODES_PER_DOUBLING, FirstSky
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gls_kernels import Pointing, tile_samples
 from undrift_steps.numerics.vectors import WIDTH
@@ -19,7 +19,6 @@ from undrift_steps.toolkit import nothing_left
 T = TypeVar("T")
 
 # A sample's weight, over its detector's usual one, is kept in one byte: 0 is a gap, and then eight codes to a doubling.
-CODES_PER_DOUBLING = 8
 USUAL_CODE = 224
 WEIGHT_OF_CODE = frozen(np.append(0, 2 ** ((np.arange(1, 256) - USUAL_CODE) / CODES_PER_DOUBLING)))
 

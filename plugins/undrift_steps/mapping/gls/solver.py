@@ -8,7 +8,8 @@ import numpy as np
 
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls.preconditioner import Preconditioner
-from undrift_steps.mapping.gls.samples import CODES_PER_DOUBLING, Samples
+from undrift_steps.mapping.gls.samples import Samples
+from undrift_steps.mapping.gls.subpixel import CODES_PER_DOUBLING
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry
 from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
@@ -107,5 +108,8 @@ def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeom
     white_weight = weights * 2 ** (distrust / CODES_PER_DOUBLING)
     # Masked pixels weigh too little to steer the iterations, and diverge unless their eigenvalues lie among the rest.
     stiffness = max(own.white_weights.sum() / own.weights.sum() for own in system.own if own.weights.any())
-    weights[distrust > 0] *= stiffness / _MASKED_EIGENVALUE
+    rough = distrust > 0
+    weights[rough] *= 1 + (stiffness / _MASKED_EIGENVALUE - 1) * (
+        1 - weights[rough] / np.maximum(white_weight[rough], 1e-300)
+    )
     return Solver(system, Preconditioner(system, weights, geometry), white_weight)

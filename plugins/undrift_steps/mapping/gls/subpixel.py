@@ -7,12 +7,25 @@ import numpy as np
 from undrift import Block, Flag, Grid, Timelines
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.compiled import compact, frozen
-from undrift_steps.numerics.slopes import SUMS, add_offset_sums, curvature_share, fit_slopes, variance_about_planes
+from undrift_steps.numerics.slopes import (
+    SUMS,
+    add_offset_sums,
+    curvature_share,
+    fit_slopes,
+    roughness,
+    variance_about_planes,
+)
 from undrift_steps.numerics.splines import fill_holes, knots_through, scan_spline
 from undrift_steps.toolkit import Placer, bin_moments, grid_of
 
-MASKED_DISTRUST = 160
-"""The codes of weight that the samples of a masked pixel lose: a factor of a million."""
+CODES_PER_DOUBLING = 8
+MASKED_DISTRUST = 20 * CODES_PER_DOUBLING
+"""The most codes of weight that the samples of a masked pixel lose: a factor of a million."""
+# An array's masked samples lose only as much weight as the sky's roughness there calls for. A wide mask would else
+# leave the slow noise under it unknown. A dish's passes over a source disagree in ways that its map does not show.
+_FEWEST_DETECTORS = 16
+_MISFIT_OF_PLANES, _MISFIT_OF_SPLINE = 0.3, 0.05  # of the largest step to a neighbouring pixel
+_MISFIT_REPEATS = 10  # the misfit is not random, so it counts as much as noise of so many times its variance
 _MOST_CURVED = 0.03  # of the noise's variance, which the sky's curvature within pixels may add to it
 _SPLINE_ROUNDS = 3
 _MARGIN = 3  # knots beyond the grid
@@ -80,10 +93,15 @@ def first_sky(
     usable = np.where(masked == 0, weight, 0)
     noise = min(white**2, variance_about_planes(moments, sums, planes, image, usable))
     planes[:, 0] += image
-    if curvature_share(np.where(usable > 0, planes[:, 0], np.nan).reshape(grid.shape), noise) < _MOST_CURVED:
-        return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer)
-    knots, binned = _fit_spline(data, placer, np.where(weight > 0, image, np.nan), planes[:, 0])
-    planes[:, 0], planes[:, 1:] = image - binned, 0
+    centres = np.where(weight > 0, planes[:, 0], np.nan).reshape(grid.shape)
+    knots = None
+    if curvature_share(centres, weight.reshape(grid.shape), noise) > _MOST_CURVED:
+        knots, binned = _fit_spline(data, placer, np.where(weight > 0, image, np.nan), planes[:, 0])
+        planes[:, 0], planes[:, 1:] = image - binned, 0
+    if distrust.any() and 0 < noise < np.inf and all(scan.shape[0] >= _FEWEST_DETECTORS for scan in data.scans):
+        misfit = roughness(centres).ravel() * (_MISFIT_OF_PLANES if knots is None else _MISFIT_OF_SPLINE)
+        codes = np.round(CODES_PER_DOUBLING * np.log2(1 + _MISFIT_REPEATS * misfit**2 / noise))
+        distrust = np.minimum(distrust, codes).astype(np.uint8)
     return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), placer, knots)
 
 
