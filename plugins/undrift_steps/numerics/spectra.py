@@ -153,7 +153,7 @@ def line_spectrum(frequency: np.ndarray, centre: float, width: float, variance: 
     return variance / (np.pi * width) / (1 + (2 * (frequency - centre) / width) ** 2)
 
 
-def best_waveform(cosines: np.ndarray, frequency: np.ndarray, waveforms: np.ndarray) -> int | None:
+def best_waveform(cosines: np.ndarray, frequency: np.ndarray, waveforms: np.ndarray, least_gain: float) -> int | None:
     """Which of some waveforms' cosines, (n, frequencies), a series holds beside noise of any spectrum; None if none."""
     bands = Bands.of(frequency, ratio=1.6, fewest=6)
 
@@ -165,4 +165,4 @@ def best_waveform(cosines: np.ndarray, frequency: np.ndarray, waveforms: np.ndar
         weighted = waveforms / bands.spread(power(left))
         left = cosines - waveforms * (weighted @ cosines / np.sum(weighted * waveforms, axis=1))[:, None]
     gains = np.log(power(cosines) / power(left)) @ bands.counts / 2
-    return int(gains.argmax()) if gains.max() > SIGNIFICANT else None
+    return int(gains.argmax()) if gains.max() > least_gain else None

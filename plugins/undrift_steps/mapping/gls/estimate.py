@@ -67,11 +67,11 @@ def estimate_noise(
     groups = [_groupings(data, scan, group_by) for scan in data.scans]
     shares, geometry = pixel_shares(samples), measure_geometry(samples)
 
-    def measured(shared: SharedModel | None, levelled: list[bool]) -> list[Scan]:
-        spectra = measure_spectra(samples, shares, shared, levelled)
-        return _measured(samples, spectra, groups, levelled, patterns)
+    def measured(shared: SharedModel | None, earlier: Sequence[Scan]) -> list[Scan]:
+        spectra = measure_spectra(samples, shares, shared, [bool(scan.meta["leg_offsets"]) for scan in earlier])
+        return _measured(samples, spectra, groups, earlier, patterns)
 
-    scans = measured(None, [False] * len(groups))
+    scans = measured(None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
     correction, made, earlier_size = np.zeros(grid_of(data).size), 0, np.inf
     while made < rounds and any(map(_hides_in_the_map, scans)):
         change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
@@ -80,8 +80,8 @@ def estimate_noise(
         correction, made, earlier_size = correction + change, made + 1, size
         del samples
         samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
-        scans = measured(shared, _has_leg_offsets(scans))
-        if size < (_SETTLED_WITH_PATTERNS if any(map(_has_patterns, scans)) else _SETTLED):
+        scans = measured(shared, scans)
+        if size < (_SETTLED_WITH_PATTERNS if any(_one_signed_patterns(scan).size for scan in scans) else _SETTLED):
             break
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
@@ -108,14 +108,13 @@ def _hides_in_the_map(scan: Scan) -> bool:
     return any(scan.meta[key] for key in _FINDINGS)
 
 
-def _has_patterns(scan: Scan) -> bool:
-    """Whether there is a pattern whose couplings the map's errors would bias."""
+def _one_signed_patterns(scan: Scan) -> np.ndarray:
+    """The couplings, (detectors, n), of the patterns that the map can absorb, and whose fit its errors so bias."""
     is_pattern = [component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ()]
-    return any(is_pattern) and (abs(scan.detectors["noise_coupling"].mean(axis=0)[is_pattern]) > _ONE_SIGNED).any()
-
-
-def _has_leg_offsets(scans: Sequence[Scan]) -> list[bool]:
-    return [bool(scan.meta["leg_offsets"]) for scan in scans]
+    if not any(is_pattern):
+        return np.empty((scan.shape[0], 0))
+    couplings = scan.detectors["noise_coupling"][:, is_pattern]
+    return couplings[:, abs(couplings.mean(axis=0)) > _ONE_SIGNED] * scan.detectors[COLUMNS[0]][:, None]
 
 
 def _solve_roughly(solver: Solver) -> tuple[np.ndarray, float, SharedModel]:
@@ -140,10 +139,14 @@ def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str
 
 
 def _measured(
-    samples: Samples, spectra: list[Spectra], groups: list[dict[str, np.ndarray]], levelled: list[bool], patterns: bool
+    samples: Samples,
+    spectra: list[Spectra],
+    groups: list[dict[str, np.ndarray]],
+    earlier: Sequence[Scan],
+    patterns: bool,
 ) -> list[Scan]:
     """The scans, each with the noise that is fitted to its spectra."""
-    described = [_fit_scan(samples, n, spectra[n], groups[n], levelled[n], patterns) for n in range(len(groups))]
+    described = [_fit_scan(samples, n, spectra[n], groups[n], earlier[n], patterns) for n in range(len(groups))]
     whites = np.concatenate([columns[COLUMNS[0]] for columns, _ in described])
     usual = np.median(whites[np.isfinite(whites)]) if np.isfinite(whites).any() else 1.0
     scans = []
@@ -155,7 +158,7 @@ def _measured(
 
 
 def _fit_scan(
-    samples: Samples, number: int, spectra: Spectra, groups: dict[str, np.ndarray], levelled: bool, patterns: bool
+    samples: Samples, number: int, spectra: Spectra, groups: dict[str, np.ndarray], earlier: Scan, patterns: bool
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """One scan's detector columns and metadata. The white level is NaN where it cannot be measured."""
     scan, packed = samples.data.scans[number], samples.scans[number]
@@ -170,7 +173,8 @@ def _fit_scan(
         columns = {name: np.full(scan.shape[0], x) for name, x in zip(COLUMNS, (np.nan, 0.0, 1.0), strict=True)}
         return columns, dict.fromkeys(("noise_spectrum", "common_noise", *_FINDINGS))
 
-    decay = 0.0 if taken.slowest else take_out_decay(spectra, samples, number)
+    decay = 0.0 if taken.slowest else take_out_decay(spectra, samples, number, _one_signed_patterns(earlier))
+    levelled = bool(earlier.meta["leg_offsets"])
     cosines, frequency = spectra.cosines[measured][:, chosen], frequency[chosen]
     fast_level = np.sqrt(np.mean(cosines[:, len(frequency) * 3 // 4 :].astype(float) ** 2, axis=1))
     leg_variance = 0.0 if taken.slowest else leg_offset_variance(spectra, scan, packed, fast_level)

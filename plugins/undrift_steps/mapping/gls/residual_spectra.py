@@ -12,7 +12,7 @@ from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch,
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gap_filling import fill_gaps
-from undrift_steps.numerics.spectra import best_waveform
+from undrift_steps.numerics.spectra import SIGNIFICANT, best_waveform
 from undrift_steps.toolkit import stretches
 
 _COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
@@ -24,6 +24,8 @@ _LEG_PARTS = 8
 _RIDGE = 1e-6  # samples; keeps the fit to a piece with too few of them finite
 _SIGMA_PER_MEDIAN = 1.4826  # of the size of Gaussian values
 _QUICKEST_DECAY = 10  # sample intervals
+# Beside strong shared noise, a decay too faint to be sure of still tilts the map, while a false one costs little.
+_HINT_OF_DECAY = 1.0  # in log-likelihood
 _SLOWEST_DECAY = 0.2  # of the scan; a slower one is a cubic
 
 SharedModel = list[tuple[np.ndarray, np.ndarray]]
@@ -100,9 +102,10 @@ def measure_spectra(
     return spectra
 
 
-def take_out_decay(spectra: Spectra, samples: Samples, number: int) -> float:
+def take_out_decay(spectra: Spectra, samples: Samples, number: int, patterns: np.ndarray) -> float:
     """Find a decay from the scan's start that the detectors share, and fit it to each of them in `spectra`.
 
+    `patterns`, (detectors, n), are the couplings of shared noise that would hide it in the detectors' mean.
     Returns its time constant in sample intervals, or 0 if there is none.
     """
     packed, rows = samples.scans[number], spectra.cosines[spectra.counts > 0]
@@ -116,9 +119,14 @@ def take_out_decay(spectra: Spectra, samples: Samples, number: int) -> float:
         return (cosines - cosines @ drifts @ drifts.T)[:, spectra.numbers].astype(float)
 
     times = np.geomspace(_QUICKEST_DECAY, _SLOWEST_DECAY * clock.elapsed[-1], 24)
-    mean = np.mean(rows / np.median(abs(rows), axis=1, keepdims=True), axis=0, dtype=float)
-    trials = cosines_of(np.exp(-clock.elapsed[:, None] / times))
-    best = best_waveform(mean[kept], clock.frequency[spectra.numbers[kept]], trials[:, kept])
+    trials = cosines_of(np.exp(-clock.elapsed[:, None] / times))[:, kept]
+    weight = 1 / np.median(abs(rows[:, rows.shape[1] // 2 :]), axis=1).astype(float)
+    frequency = clock.frequency[spectra.numbers[kept]]
+    best = best_waveform((weight @ rows)[kept] / len(rows), frequency, trials, SIGNIFICANT)
+    if best is None and patterns.size:
+        felt = np.column_stack([np.ones(len(rows)), patterns[spectra.counts > 0]]) * weight[:, None]
+        mean = (linalg.pinv(felt / linalg.norm(felt, axis=0))[0] * weight) @ rows
+        best = best_waveform(mean[kept], frequency, trials, _HINT_OF_DECAY)
     if best is None:
         return 0.0
     basis = linalg.qr(cosines_of(clock.decays(times[best])).T, mode="economic")[0].astype(np.float32)
