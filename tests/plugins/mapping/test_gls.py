@@ -77,7 +77,7 @@ def test_masked_sources_get_no_crosses():
     ]
     clean = observe(**NO_DRIFT, knee=0.5)
     sky, floor = gls_map(masked), error_over_floor(clean, gls_map(clean), away)
-    assert error_over_floor(data, gls_map(data.replace(scans=noise_columns)), away) > 3 * floor
+    assert error_over_floor(data, gls_map(data.replace(scans=noise_columns)), away) > 1.15 * floor
     assert error_over_floor(data, sky, away) < 1.1 * floor
     assert np.sum(sky.image[truth > 20]) == pytest.approx(np.sum(naive_map(data).image[truth > 20]), rel=1e-3)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from undrift import Block, Scan, Timelines, workspace
-from undrift.sdk import allocate
+from undrift.sdk import BYTES_PER_BLOCK_SAMPLE, allocate
 from undrift_steps.mapping.gls.clock import Clock
 from undrift_steps.mapping.gls.padded_map import PaddedMap
 from undrift_steps.mapping.gls.subpixel import CODES_PER_DOUBLING, FirstSky
@@ -24,7 +24,7 @@ WEIGHT_OF_CODE = frozen(np.append(0, 2 ** ((np.arange(1, 256) - USUAL_CODE) / CO
 
 _BATCH_SAMPLES = 100_000  # enough to outweigh Python's share, and few enough to stay in the processor's cache
 _KNOT_SPACING = 4  # samples; smooth maps are scanned at these knots alone
-_BATCH_BYTES = 200  # for each sample of a batch, mostly the Kalman gains
+_BATCH_BYTES = 120  # for each sample of a batch, mostly the Kalman gains
 
 
 @dataclass(frozen=True)
@@ -126,8 +126,8 @@ class Samples:
 def pack_samples(data: Timelines, sky: FirstSky) -> Samples:
     """Take `sky` out of the timelines, and lay them out in tiles. This is one pass."""
     longest = max(scan.shape[1] for scan in data.scans)
-    batch_bytes = _BATCH_BYTES * max(_BATCH_SAMPLES, WIDTH * longest) * workspace().threads
-    workspace().require(batch_bytes, f"GLS on timelines of {longest:,} samples")
+    beyond_a_block = _BATCH_BYTES * (WIDTH * longest - _batch_samples()) * workspace().threads
+    workspace().require(max(beyond_a_block, 0), f"GLS on timelines of {longest:,} samples")
     padded = PaddedMap(sky)
     samples = Samples(data, sky, padded, [ScanSamples(scan) for scan in data.scans], list(_batches(data)))
     total = sum((batch.rows.stop - batch.rows.start) * data.scans[batch.scan].shape[1] for batch in samples.batches)
@@ -160,11 +160,16 @@ def pack_samples(data: Timelines, sky: FirstSky) -> Samples:
     return samples
 
 
+def _batch_samples() -> int:
+    """A batch takes no more memory than the budget sets aside for a block."""
+    return min(_BATCH_SAMPLES, workspace().block_samples * BYTES_PER_BLOCK_SAMPLE // _BATCH_BYTES)
+
+
 def _batches(data: Timelines) -> Iterator[Batch]:
     for number, scan in enumerate(data.scans):
         rows = scan.local_rows
         assert rows is not None
-        stride = max(1, _BATCH_SAMPLES // (WIDTH * scan.shape[1]))
+        stride = max(1, _batch_samples() // (WIDTH * scan.shape[1]))
         for tile in range(0, -(-len(rows) // WIDTH), stride):
             part = rows[tile * WIDTH : (tile + stride) * WIDTH]
             yield Batch(number, slice(part.start, part.stop), slice(tile, tile + -(-len(part) // WIDTH)))

@@ -9,8 +9,8 @@ import numpy as np
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls.preconditioner import Preconditioner
 from undrift_steps.mapping.gls.samples import Samples
-from undrift_steps.mapping.gls.subpixel import CODES_PER_DOUBLING
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry
+from undrift_steps.mapping.gls.subpixel import CODES_PER_DOUBLING
 from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
