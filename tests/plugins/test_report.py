@@ -44,7 +44,11 @@ def test_the_page_is_whole_and_self_contained_and_users_text_stays_text(here):
     links = [value for _, attributes in page.tags for name, value in attributes.items() if name in ("src", "href")]
     assert all(link.startswith(("data:", "#")) for link in links)
     assert sum(link.startswith("data:image/") for link in links) >= 8
-    for words in (str(warned[0].message).partition(". ")[0], f"{data.count_flags()['glitch']:,}", "step: estimate_noise"):
+    for words in (
+        str(warned[0].message).partition(". ")[0],
+        f"{data.count_flags()['glitch']:,}",
+        "step: estimate_noise",
+    ):
         assert words in page.text
 
 

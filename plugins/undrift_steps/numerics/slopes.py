@@ -48,9 +48,8 @@ def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance
     The slopes are the image's own, smoothed. The detail that this loses is put back in bands, whose strengths are
     fitted. That of the whole is not: an error of 1% in it would tilt the map. `variance` is a sample's.
     """
-    bands = np.empty((len(_SMOOTHINGS), 2, image.size))
-    for band, axis in np.ndindex(bands.shape[:2]):
-        bands[band, axis] = _slope(image, weight, 1 - axis, _SMOOTHINGS[band]) - bands[:band, axis].sum(axis=0)
+    slopes = np.array([_slopes(image, weight, axis) for axis in (1, 0)]).swapaxes(0, 1)
+    bands = np.diff(slopes, axis=0, prepend=0)
     inverse = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0).ravel()
     x, y, xx, xy, yy, xr, yr = np.ascontiguousarray(sums.T[:-1])
     gram = np.empty((len(bands),) * 2)
@@ -94,15 +93,21 @@ def roughness(image: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.fmax(highest - image, image - lowest))
 
 
-def _slope(image: np.ndarray, weight: np.ndarray, axis: int, smoothing: float) -> np.ndarray:
-    """Smoothing the differences, not the image, keeps a plane exact up to the edges."""
+def _slopes(image: np.ndarray, weight: np.ndarray, axis: int) -> list[np.ndarray]:
+    """Along one axis, at each smoothing. Smoothing the differences, not the image, keeps a plane exact at the edges."""
     image, weight = np.moveaxis(image, axis, 0), np.moveaxis(weight, axis, 0)
-    trust = np.minimum(weight[1:], weight[:-1])
-    sums = (np.pad(x, [(1, 1), (0, 0)]) for x in (np.diff(image, axis=0) * trust, trust))
-    total, share = (_smoothed(x[1:] + x[:-1], smoothing) for x in sums)
-    return np.moveaxis(total / np.where(share > 1e-6 * share.max(), share, np.inf), 0, axis).ravel()
+    trust = np.minimum(weight[1:], weight[:-1]) / max(weight.max(), np.finfo(float).tiny)
+    padded = (np.pad(x, [(1, 1), (0, 0)]) for x in (np.diff(image, axis=0) * trust, trust))
+    sums = [np.ascontiguousarray(np.moveaxis(x[1:] + x[:-1], 0, axis)) for x in padded]
+    slopes = []
+    for sigma in _SMOOTHINGS:
+        total, share = (_smoothed(x, sigma) for x in sums)
+        slopes.append((total / np.where(share > 1e-6 * share.max(), share, np.inf)).ravel())
+    return slopes
 
 
 def _smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
-    """By a Gaussian of up to 2.5 sigma, with zeros beyond the edges."""
+    """With zeros beyond the edges. A wide Gaussian is slow, so a square of the same width stands in for it."""
+    if sigma > 2:
+        return ndimage.uniform_filter(image, 2 * round(sigma * np.sqrt(3)) + 1, mode="constant")
     return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=2.5)

@@ -28,7 +28,7 @@ class GivenFilter:
             raise UndriftError("Each filter in 'inverse_noise' must start at lag 0, where a valid one is largest.")
         self._padded = fft.next_fast_len(self._times + self._taps.shape[1] - 1, real=True)
         self.free, self.weights = np.empty((self._times, 0)), self._taps[:, 0] * live
-        self.white_weights = self.weights
+        self.white_weights, self.factor_bytes = self.weights, np.inf
 
     def _gain(self, taps: np.ndarray) -> np.ndarray:
         return 2 * fft.rfft(taps, self._padded).real - taps[..., :1]

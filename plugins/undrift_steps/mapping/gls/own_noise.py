@@ -30,8 +30,11 @@ class OwnNoise(Protocol):
     white_weights: np.ndarray
     """The same for a sample so noisy that the slow noise does not count."""
 
+    factor_bytes: float
+    """For each sample, what the functions of `inverse` hold; infinite if that is not known."""
+
     def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
-        """A function that multiplies the batch's timelines by N^-1 in place. `work` keeps a thread's buffers."""
+        """A function that multiplies the batch's timelines by N^-1 in place, for as long as `work` is not reused."""
 
     def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
         """The batch's timelines of this noise, from a seed for each detector. `white_level` scales its white part."""
@@ -75,7 +78,6 @@ class FittedNoise:
         self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
         self._slow = relaxation_variances(self._rates, lowest, knee * clock.interval, slope)
         self._white, self._live, self._breaks = white, live, scan.breaks
-        self._leg_variance, self._leg_length = leg_offsets**2, clock.length / max(len(stretches(scan, "leg")), 1)
         self._leg_level = _leg_levels(scan)
 
         ticks, self.free = clock.elapsed, clock.polynomials(free)
@@ -101,12 +103,13 @@ class FittedNoise:
         self._variance = variance * white[:, None] ** 2
         self._levels: dict[int, kalman.Levels] = {}
 
+        self.factor_bytes = 4.0 * (len(states) + 1)
         self.white_weights = live / white**2
         self.weights = self.white_weights * self._responses(np.linspace(0, 0.5, 65)[1:] - 1 / 256).mean(axis=1)
 
     def _responses(self, frequency: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        offsets = self._leg_variance * self._leg_length / (1 + 2 * (np.pi * frequency * self._leg_length) ** 2)
-        return 1 / (1 + offsets + self._slow[rows] @ relaxation_spectra(self._rates, frequency))
+        # Offsets for each leg are left out. As a spectrum they would take the weight of slow changes within a leg too.
+        return 1 / (1 + self._slow[rows] @ relaxation_spectra(self._rates, frequency))
 
     def response(self, frequency: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(self._live)

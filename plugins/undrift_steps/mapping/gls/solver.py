@@ -15,6 +15,7 @@ from undrift_steps.mapping.gls.system import GlsSystem, Problem, pixel_weights
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _WATCHED = 3  # iterations, whose summed change of the map stands for the error that is left
+_USUAL_STEP = 0.4  # a shorter step shows a poor preconditioner, not a small error, so its change counts for more
 _MASKED_EIGENVALUE = 0.8
 _ROUNDING = 1e-14  # of the first map; a residual below that is noise of the arithmetic
 
@@ -86,7 +87,7 @@ class Solver:
 
         def done(state: Iterate) -> bool:
             if problem.residuals:
-                changes.append(self.rms(state.x - problem.x))
+                changes.append(self.rms(state.x - problem.x) * max(1, _USUAL_STEP / state.alphas[-1]))
             problem.x = state.x
             problem.residuals.append(norm := state.norm)
             if goal.residual is None:
@@ -103,6 +104,7 @@ class Solver:
 def make_solver(samples: Samples, scans: Sequence[Scan], geometry: list[ScanGeometry]) -> Solver:
     """The solver for these samples, under the noise that `scans` describe. This is one light pass."""
     system = GlsSystem(samples, scans)
+    system.keep_factors()
     weights = pixel_weights(system)
     distrust = samples.map.pad(samples.sky.distrust)
     white_weight = weights * 2 ** (distrust / CODES_PER_DOUBLING)

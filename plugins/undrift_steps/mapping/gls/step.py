@@ -16,7 +16,7 @@ from undrift_steps.mapping.gls.subpixel import first_sky
 from undrift_steps.mapping.gls.system import Problem, data_problem, noise_problem
 from undrift_steps.toolkit import bin_moments, sky_map
 
-_MAP_CHANGE = 0.1  # of the white noise, in the last iterations; a third of it is left, which adds 0.1% to the noise
+_MAP_CHANGE = 0.2  # of the white noise, in the last iterations; a third of it is left, which adds 0.2% to the noise
 _DRAW_CHANGE = 0.5  # a noise map only has to be right in its size
 _GIVEN_FILTER_TOLERANCE = 1e-6  # such filters need not say how large the noise is
 _VECTORS_PER_PROBLEM = 8  # that conjugate gradients hold, beside one for each thread

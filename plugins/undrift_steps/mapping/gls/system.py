@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from undrift import Scan
+from undrift import Scan, workspace
 from undrift_steps.mapping.gls.given_filter import GivenFilter
 from undrift_steps.mapping.gls.own_noise import FittedNoise, OwnNoise, taken_by_drift_fits
 from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples
@@ -19,6 +19,7 @@ from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
 
+_SHARE_FOR_FACTORS = 0.2  # of the spare memory; a quarter is always left for what steps do not declare
 Lines = Callable[[Batch], np.ndarray]
 """Gives a batch's timelines, in tiles, as a new array."""
 
@@ -42,6 +43,17 @@ class GlsSystem:
         self.free_level = all(own.free.size for own in self.own if own.weights.any())
         """Whether the map's mean is unknown, because every timeline's is ignored."""
         self._work = threading.local()
+        self._kept: dict[tuple[int, int], Callable[[np.ndarray], None]] | None = None
+
+    def keep_factors(self) -> None:
+        """Keep the noise's factors between passes if memory is plentiful. Making them is half of a pass."""
+        space = workspace()
+        size = sum(
+            self.own[batch.scan].factor_bytes * (batch.tiles.stop - batch.tiles.start) * self.shared[batch.scan].times
+            for batch in self.samples.batches
+        )
+        if WIDTH * size < _SHARE_FOR_FACTORS * space.spare_memory():
+            self._kept = {}
 
     def series(self, vector: np.ndarray, scan: int) -> np.ndarray:
         """A view of one scan's shared series, (count, times)."""
@@ -65,7 +77,11 @@ class GlsSystem:
 
     def inverse_noise(self, batch: Batch) -> Callable[[np.ndarray], None]:
         """A function that multiplies the batch's timelines by N^-1 in place, until this thread asks for another."""
-        return self.own[batch.scan].inverse(batch, self.samples.codes(batch), vars(self._work))
+        if self._kept is None:
+            return self.own[batch.scan].inverse(batch, self.samples.codes(batch), vars(self._work))
+        if (key := (batch.scan, batch.rows.start)) not in self._kept:
+            self._kept[key] = self.own[batch.scan].inverse(batch, self.samples.codes(batch), {})
+        return self._kept[key]
 
     def project(self, sources: Sequence[Lines]) -> list[np.ndarray]:
         """M'N^-1 times each of some sets of timelines, in one pass."""
