@@ -337,3 +337,14 @@ def test_a_folder_that_the_first_release_wrote():
     assert run(overwrite=True) == ALL
     assert "Dropped 3 products" in cli("clean", "out")
     assert (run(), total()) == ([], "1800")
+
+
+def test_a_file_moved_within_an_input_folder_makes_it_another_input():
+    write("data/a/1.txt", "1 1")
+    write("data/b/3.txt", "3 3")
+    moved = write("data/a/2.txt", "2 2")
+    before = inputs.Inputs({}).content(Path("data"))
+    shutil.copytree("data", "copy")
+    assert inputs.Inputs({}).content(Path("copy")) == before
+    Path(moved).rename("data/b/2.txt")
+    assert inputs.Inputs({}).content(Path("data")) != before

@@ -268,3 +268,15 @@ def test_a_changed_bit_is_refused_by_name_unless_the_checksums_are_deleted(harm,
         pickle.dumps(load("data.h5"))
     edited(lambda file: file.pop("undrift.checksums"))(Path("data.h5"))
     assert pickle.dumps(load("data.h5"))
+
+
+def test_a_damaged_row_is_refused_though_sound_rows_were_read_before_it(here):
+    undrift.Timelines(undrift.Scan(np.arange(12.0).reshape(3, 4))).save("data.h5")
+    sound, damaged = np.float64(9).tobytes(), np.float64(-9).tobytes()
+    content = Path("data.h5").read_bytes()
+    assert content.count(sound) == 1
+    Path("data.h5").write_bytes(content.replace(sound, damaged))
+    signal = load("data.h5").scans[0].signal
+    assert signal[:1].tolist() == [[0, 1, 2, 3]]
+    with pytest.raises(UndriftError, match="does not match its checksum"):
+        signal[:3]

@@ -76,3 +76,10 @@ def test_values_that_do_not_fit_are_refused(data, step, parameters, message):
 def test_a_lag_needs_times():
     with pytest.raises(UndriftError, match="times"):
         calibrate_pointing(Timelines(Scan(np.zeros(3), ra=[1, 2, 3], dec=[0, 0, 0])), lag=0.1)
+
+
+def test_the_applied_gain_is_the_product_of_all_that_were_applied():
+    once = calibrate_gains(Timelines(Scan(np.ones((2, 3)))), detectors=[2.0, 4.0])
+    twice = calibrate_gains(once, detectors=[5.0, 0.5]).scans[0]
+    np.testing.assert_allclose(twice.detectors["applied_gain"], [10, 2])
+    np.testing.assert_allclose(twice.signal[:, 0], [0.1, 0.5])

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from support.problems import flat
 from support.simulated import NO_DRIFT, error_over_floor, observe
-from undrift import Flag
+from undrift import Flag, Grid, Scan, Timelines
 from undrift_steps import deglitch, fix_jumps, flag_dead, mask_sources, naive_map, sls_iterative, true_map, weigh
 
 
@@ -104,3 +104,10 @@ def test_jumps_are_found_where_they_are_and_mended():
 
 def test_clean_data_have_no_jumps():
     assert fix_jumps(sls_iterative(observe(knee=1, sources=20))).history[-1]["status"]["jumps"] == 0
+
+
+def test_weights_that_the_data_have_are_rescaled_to_inverse_variances():
+    random, sigma = np.random.default_rng(0), np.array([1.0, 2, 3, 4])
+    signal, pixel = sigma[:, None] * random.normal(size=(4, 4000)), random.integers(100, size=(4, 4000))
+    data = Timelines(Scan(signal, pixel=pixel, weights=[5.0, 0.2, 3, 10]), grid=Grid((10, 10)))
+    np.testing.assert_allclose(weigh(data).scans[0].weights, sigma**-2, rtol=0.15)

@@ -201,3 +201,8 @@ def test_what_was_removed():
         assert removed_map(*pair).image.tolist() == [[1.5, 47.5 - 2]]
     with pytest.raises(UndriftError, match="are the same"):
         undrift.run([{"step": "removed_map"}], before)
+
+
+def test_a_break_in_a_channel_becomes_a_break_in_its_own_average():
+    mean = average(channels(breaks=[[3, 100], [5, 100], [4, 70]])).scans[0]
+    assert mean.breaks.tolist() == [[0, 70], [1, 100]]

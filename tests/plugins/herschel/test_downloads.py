@@ -244,3 +244,9 @@ def test_one_observation_in_two_formats_counts_once(tmp_path):
     files.write_unimap(tmp_path / "unimap_obsid_x_PSW_7.fits", straight(3))
     with pytest.warns(UndriftWarning, match="observation 7 in two formats"):
         assert len(read(paths=tmp_path, band="PSW").scans) == 1
+
+
+def test_a_gap_in_time_does_not_make_the_samples_beside_it_slow(tmp_path):
+    scan = straight(3, (30,) * 8)
+    files.write_spire(tmp_path, scan.replace(time=scan.time + 60 * (np.arange(8) >= 4)))
+    assert read(paths=tmp_path, band="PSW", min_speed=25).count_flags() == {"bad": 0}

@@ -29,13 +29,23 @@ def described_scan(random, gap=0, meta=None, columns=None, **arrays):
     return Scan(signal, pixel=pixel, flags=bad, time=time, leg=leg, detectors=detectors, meta=meta, **arrays)
 
 
+def relaxing_covariance(time, rate, level):
+    """That of a sum of decaying kicks, which has unit variance where `level` is 1 throughout."""
+    response = np.tril(np.exp(-rate * abs(time - time[:, None])))
+    kicks = level * (1 - np.exp(-2 * rate * np.diff(time, prepend=-np.inf)))
+    return response * kicks @ response.T
+
+
 def own_covariance(scan, row, polynomials):
     white, knee, slope = (scan.detectors[f"noise_{name}"][row : row + 1] for name in ("white", "knee", "slope"))
     lag = abs(scan.time - scan.time[:, None])
     lowest = polynomials / (2 * fft.next_fast_len(int(np.ptp(scan.time)) + 1, real=True))
     rates = relaxation_rates(lowest)
     variances = relaxation_variances(rates, lowest, knee, slope)[0]
-    covariance = np.eye(SAMPLES) + sum(x * np.exp(-rate * lag) for rate, x in zip(rates, variances, strict=True))
+    level = np.ones(SAMPLES) if scan.leg_weights is None else 1 / scan.leg_weights[row, scan.leg]
+    level /= np.median(level)
+    slow = (x * relaxing_covariance(scan.time, rate, level) for rate, x in zip(rates, variances, strict=True))
+    covariance = np.diag(level) + sum(slow)
     if scan.weights is not None:
         weights = scan.weights[row]
         covariance += np.diag(np.median(weights[scan.flags[row] == 0]) / weights - 1)
@@ -102,6 +112,7 @@ CASES = {
     "a decay": lambda random: described_scan(random, 7, {"decay_time": 20.0}),
     "breaks": lambda random: described_scan(random, breaks=[(0, 40), (9, 30), (9, 61), (2, 40)]),
     "weights": lambda random: described_scan(random, weights=random.choice([0.25, 1, 1, 1, 2], (DETECTORS, SAMPLES))),
+    "a noisy leg": lambda random: described_scan(random, 7, leg_weights=np.tile([2, 2, 0.5, 2], (DETECTORS, 1))),
     "shared noise": with_shared_noise,
 }
 

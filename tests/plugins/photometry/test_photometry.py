@@ -13,7 +13,7 @@ from scipy import ndimage
 
 import undrift
 from support.commands import cli
-from undrift import Grid, SkyMap, UndriftError, UndriftWarning
+from undrift import Check, Grid, SkyMap, UndriftError, UndriftWarning
 from undrift_steps import convert_map, photometry
 from undrift_steps.numerics.overlaps import circle_overlap
 from undrift_steps.toolkit import tangent_wcs
@@ -139,3 +139,24 @@ def test_another_programs_map_gets_errors_from_its_own_scatter(here):
 def test_refusals(parameters, message):
     with pytest.raises(UndriftError, match=message):
         photometry(make_map(), **parameters, path=None)
+
+
+def test_the_error_on_a_source_is_added_in_quadrature():
+    plain, on_source = make_map(), np.zeros(SHAPE)
+    on_source[45, 60:62] = 30, 40
+    sky = plain.replace(error=np.hypot(plain.error, on_source), layers=plain.layers | {"source_error": on_source})
+    position = [float(angle) for angle in sky.grid.wcs.pixel_to_world_values(60, 45)]
+    before, after = (photometry(each, positions=position, path=None)["error"][0] for each in (plain, sky))
+    assert after == pytest.approx(np.hypot(before, 50), rel=1e-3)
+
+
+def test_fluxes_from_a_map_that_failed_a_check_come_with_a_warning():
+    @undrift.step
+    def doubt(sky: SkyMap) -> SkyMap:
+        undrift.give_verdict("Doubt this map.", [Check("halves", False, "The scans differ.")])
+        return sky
+
+    with pytest.warns(UndriftWarning, match="The scans differ"):
+        sky = doubt(with_source(make_map(), 60, 45, 500))
+    with pytest.warns(UndriftWarning, match="Read its verdict"):
+        photometry(sky, path=None)
