@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+import undrift
 from support.problems import ragged
 from undrift import UndriftError
+from undrift_steps import toolkit
 from undrift_steps.toolkit import conjugate_gradients, scan_back
 
 
@@ -28,3 +30,12 @@ def test_scan_back_reads_each_samples_pixel_and_refuses_another_grid():
         np.testing.assert_array_equal(np.vstack(parts), np.asarray(scan.pixel) + 1)
     with pytest.raises(UndriftError, match="the timelines' grid has"):
         data.collect(lambda block: scan_back(image[1:], block))
+
+
+def test_residuals_are_data_less_the_mean_of_their_pixel():
+    scan = undrift.Scan([[1.0, 3.0, 5.0, 9.0]], pixel=[[0, 0, 1, 0]], weights=[[3.0, 1, 1, 1]], flags=[[0, 0, 0, 1]])
+    data = undrift.Timelines(scan, grid=undrift.Grid((1, 2)))
+    residuals, use, share = data.collect(toolkit.Residuals.of(data))[0][0]
+    np.testing.assert_allclose(residuals, [[-0.5, 1.5, 0, 0]])
+    assert use.tolist() == [[True, True, False, False]]
+    np.testing.assert_allclose(share, [[0.75, 0.25, 0, 0]])

@@ -187,8 +187,8 @@ def _report(measured: Measured, corrected: Collection[str], timed: bool) -> dict
     sizes = {}
     if "lag" in measured.found:
         facts |= {"lag": measured.lag, "lag_error": measured.lag_error}
-        lag = f"{1000 * measured.lag:.1f} ms" if timed else f"{measured.lag:.2f} samples"
-        sizes["lag"] = f"the signal lags the pointing by {lag}"
+        lag = f"{1000 * abs(measured.lag):.1f} ms" if timed else f"{abs(measured.lag):.2f} samples"
+        sizes["lag"] = f"the signal {'lags' if measured.lag >= 0 else 'leads'} the pointing by {lag}"
     if "shifts" in measured.found:
         facts["shifts"] = measured.shifts.tolist()
         apart = np.linalg.norm(measured.shifts[:, np.newaxis] - measured.shifts, axis=2).max()

@@ -93,7 +93,7 @@ def _interruptions(track: np.ndarray, clock: np.ndarray) -> list[int]:
     steps, intervals = np.diff(track, axis=0), np.diff(clock)
     found = []
     for at in np.flatnonzero(_unusual(_length(steps)) | _unusual(abs(intervals))):
-        before = max(at - _SPEED_SAMPLES, 0)
+        before = max(int(at) - _SPEED_SAMPLES, 0)
         elapsed = clock[at] - clock[before]
         expected = (track[at] - track[before]) * (intervals[at] / elapsed if elapsed > 0 else 0.0)
         if _length(steps[at] - expected) > _length(expected) / 2:

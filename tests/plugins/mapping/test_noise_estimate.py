@@ -5,7 +5,7 @@ import pytest
 
 from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Scan, Timelines, UndriftError
-from undrift_steps import estimate_noise, gls_map, naive_map, sls_iterative
+from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, sls_iterative, true_map
 
 
 def measured(**faults):
@@ -30,6 +30,14 @@ def test_a_common_drift_that_detectors_feel_unequally_is_found_and_removed(floor
     assert coupling.std() / coupling.mean() == pytest.approx(0.2, abs=0.03)
     assert error_over_floor(data, naive_map(data)) > 5 * floor
     assert error_over_floor(data, gls_map(data)) < 1.2 * floor
+
+
+def test_a_mask_that_shared_noise_has_widened_does_not_stop_the_rounds_early(floor):
+    faults = NO_DRIFT | {"knee": 0.3, "common_knee": 1, "common_slope": 2, "coupling": 0.2, "sky_level": 10}
+    data = sls_iterative(observe(pixel_size=3.2, **faults, legs=6, size=480, sources=4, source_peak=1000))
+    data = estimate_noise(sls_iterative(mask_sources(data)))
+    assert data.count_flags()["masked"] > 0.02 * data.size
+    assert error_over_floor(data, gls_map(data), true_map(data).image < 40) < 1.3 * floor
 
 
 @pytest.mark.parametrize(("group", "knee"), [("subarray", 0.5), ("line", 0.3)])
