@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from support.simulated import NO_DRIFT, error_over_floor, observe
-from undrift import Scan, Timelines, UndriftError
+from undrift import Scan, Timelines, UndriftError, UndriftWarning
 from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, sls_iterative, true_map
 
 
@@ -59,6 +59,12 @@ def test_a_decay_is_fitted(floor):
     data = measured(decay=30, decay_time=10, coupling=0.2)
     assert data.scans[0].meta["decay_time"] == pytest.approx(10, rel=0.3)
     assert error_over_floor(data, gls_map(data)) < 1.1 * floor
+
+
+def test_rounds_that_have_not_settled_are_told():
+    data = sls_iterative(observe(**NO_DRIFT, legs=6, size=480, common_knee=10, common_slope=2, coupling=0.2))
+    with pytest.warns(UndriftWarning, match="not settled.*rounds=4"):
+        estimate_noise(data, rounds=2)
 
 
 def test_offsets_from_leg_to_leg_are_fitted():

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from undrift import OneOrMore, Scan, Timelines, UndriftError, note, step
-from undrift.sdk import counted, suggest
+from undrift import OneOrMore, Scan, Timelines, UndriftError, note, step, warn
+from undrift.sdk import counted, step_name, suggest, unit_text
 from undrift_steps.mapping.gls.own_noise import COLUMNS, taken_by_drift_fits
 from undrift_steps.mapping.gls.residual_spectra import (
     SharedModel,
@@ -33,6 +33,7 @@ _ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
 # A round that changes the map by less than this, in its white noise, is the last. It leaves a few per cent of that
 # change, but up to a third while couplings are being found.
 _SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 1.5
+_UNSETTLED = 3.0  # a last round that changes the map by more is warned of
 _ONE_SIGNED = 0.5  # a pattern's mean coupling, over its rms, above which the map can absorb it
 _FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 _FEWEST_COSINES = 16
@@ -72,17 +73,21 @@ def estimate_noise(
         return _measured(samples, spectra, groups, earlier, patterns)
 
     scans = measured(None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
-    correction, made, earlier_size = np.zeros(grid_of(data).size), 0, np.inf
+    correction, made = np.zeros(grid_of(data).size), 0
     while made < rounds and any(map(_hides_in_the_map, scans)):
         change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
-        if size > earlier_size:
-            break  # the rounds have stopped helping
-        correction, made, earlier_size = correction + change, made + 1, size
+        correction, made = correction + change, made + 1
         del samples
         samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
         scans = measured(shared, scans)
         if size < (_SETTLED_WITH_PATTERNS if any(_one_signed_patterns(scan).size for scan in scans) else _SETTLED):
             break
+        if made == rounds > 1 and size > _UNSETTLED:
+            amount = f"{np.std(change[samples.sky.weight > 0]):.2g} {unit_text(data.unit) or 'units'}"
+            warn(
+                f"The shared noise has not settled: the last of {rounds} rounds moved the map by {amount} rms. Doubt "
+                f"structure on wide scales that is as faint, or try --set {step_name()}.rounds={2 * rounds}."
+            )
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:

@@ -21,6 +21,7 @@ _MOST_DISTRUST = 24  # codes; on rougher sky the misfit is as large as the noise
 _MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no residual
 _FEWEST_SAMPLES = 16
 _LEG_PARTS = 8
+_LEG_STEP_RATIO = 4  # in variance; smaller steps pass for slow noise, while false ones would free the map's gradient
 _RIDGE = 1e-6  # samples; keeps the fit to a piece with too few of them finite
 _SIGMA_PER_MEDIAN = 1.4826  # of the size of Gaussian values
 _QUICKEST_DECAY = 10  # sample intervals
@@ -154,7 +155,7 @@ def leg_offset_variance(spectra: Spectra, scan: Scan, packed: ScanSamples, white
     steps = parts[:, 1:, 0] - parts[:, :-1, -1]
     count = np.count_nonzero(np.isfinite(steps))
     # A variance from the median deviation has a relative error of 2.3 / sqrt(count).
-    if count and variance(steps) > within * (1.5 + 4 * 2.3 / np.sqrt(count)):
+    if count and variance(steps) > within * (_LEG_STEP_RATIO + 4 * 2.3 / np.sqrt(count)):
         return (variance(steps) - within) / 2
     return 0.0
 
