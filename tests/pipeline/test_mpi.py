@@ -33,15 +33,11 @@ def alone(recipe, *arguments):
 
 
 def assert_same_map(one, other):
-    """To a hundredth of the error: solvers stop at a tolerance, and sums in another order round differently."""
+    """To a twentieth of the error: GLS stops about that near its end, and sums in another order round differently."""
     with fits.open(f"{one}/map.fits") as ours, fits.open(f"{other}/map.fits") as theirs:
-        # A fitted pointing rounds differently too, which may move a sample on a pixel's edge to the next.
-        same = ours["coverage"].data == theirs["coverage"].data
-        assert ours["coverage"].data.sum() == theirs["coverage"].data.sum()
-        assert same.mean() > 0.995
-        np.testing.assert_allclose(ours["error"].data[same], theirs["error"].data[same], rtol=1e-2)
-        differences = (abs(ours["image"].data - theirs["image"].data) / ours["error"].data)[same]
-        assert np.nanmax(differences) < (0.01 if same.all() else 0.3)
+        np.testing.assert_array_equal(ours["coverage"].data, theirs["coverage"].data)
+        np.testing.assert_allclose(ours["error"].data, theirs["error"].data, rtol=1e-2)
+        assert np.nanmax(abs(ours["image"].data - theirs["image"].data) / ours["error"].data) < 0.05
 
 
 def simulated(here):
@@ -52,7 +48,8 @@ def simulated(here):
 def spire_files(here):
     for number, scan in enumerate(simulate(instrument="spire_plw", size=600, legs=3, **FAULTS).scans, 1):
         write_spire(here / "download", scan, number)
-    return ["download"]
+    # A fitted pointing rounds differently on each number of ranks, which moves samples on pixels' edges.
+    return ["download", "--set", "self_calibrate.fit=scan_gains"]
 
 
 @pytest.mark.parametrize(
