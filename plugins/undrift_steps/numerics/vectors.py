@@ -37,3 +37,5 @@ WIDTH: int = _vectors.WIDTH
 quad, load_quad = _vectors.quad, _vectors.load_quad
 repeated, load, store, total = _vectors.repeated, _vectors.load, _vectors.store, _vectors.total
 gather_pairs, scatter_pairs, prefetch = _vectors.gather_pairs, _vectors.scatter_pairs, _vectors.prefetch
+# An upgrade leaves release 0.1.0's kernel caches behind, and numba looks this name up before it finds them stale.
+Vector = getattr(_vectors, "Vector", None)
