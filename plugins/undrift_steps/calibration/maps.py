@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field
 
 from undrift import Angle, Grid, InputPath, InUnit, SkyMap, UndriftError, UsageError, note, step
 from undrift.sdk import parse_unit, unit_text
+from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
 from undrift_steps.toolkit import (
     Circle,
     Image,
@@ -20,7 +21,6 @@ from undrift_steps.toolkit import (
     read_image,
 )
 
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _AREA_PER_FWHM_SQUARED = np.pi / (4 * np.log(2))  # of a Gaussian beam
 _LEAST_BEAM_SHARE = 0.97  # of the reference's beam that must lie on the map, relative to the best place
 _EQUAL_AREAS = 1e-4  # pixels that agree this well, far within any calibration, share the one factor in the history
@@ -109,7 +109,7 @@ def _differences(sky: SkyMap, reference: Image, fwhm: float | None) -> np.ndarra
     values = map_positions(sky.grid, _in_unit_of(sky, reference, fwhm).at, "A reference map")
     coarse = fwhm**2 if fwhm else pixel_area(reference.grid) or 0.0
     missing = max(coarse - sky.meta.get("beam_fwhm", 0) ** 2, 1e-9)
-    sigma = np.sqrt(missing / (pixel_area(sky.grid) or 1.0)) / _FWHM_PER_SIGMA
+    sigma = np.sqrt(missing / (pixel_area(sky.grid) or 1.0)) / FWHM_PER_SIGMA
     observed = np.isfinite(sky.image)
     total = _smoothed(np.where(observed, sky.image, 0.0), sigma)
     share = _smoothed(observed.astype(float), sigma)

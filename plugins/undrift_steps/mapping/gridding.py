@@ -11,9 +11,9 @@ from undrift.sdk import counted
 from undrift_steps.numerics.binning import mean_of, scan_map
 from undrift_steps.numerics.gridding import COVERAGE, SUM, VARIANCE, WEIGHT, Kernel, add_samples
 from undrift_steps.numerics.robust import scatter_where
+from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
 from undrift_steps.toolkit import BANDS, Maps, Placer, bin_moments, grid_of, nothing_left
 
-_FWHM_PER_SIGMA = sqrt(8 * log(2))
 _AREA_PER_FWHM_SQUARED = pi / (4 * log(2))
 _KERNEL_PER_BEAM = 0.5  # the usual choice for a dish: it widens the beam by 12%
 _NARROWEST = 1.0  # a kernel's FWHM, in pixels; a narrower one all but misses the samples between pixel centres
@@ -73,7 +73,7 @@ def gridded_map(
     image, error = sums[..., SUM] / weight, np.sqrt(sums[..., VARIANCE]) / weight
     _tell_of_holes(observed, "fwhm" if kernel == "gaussian" else "pixfrac")
     sky = SkyMap(image, error, sums[..., COVERAGE].copy(), grid, data.unit, meta)
-    return _with_wider_beam(sky, _FWHM_PER_SIGMA * sqrt(np.mean(np.multiply(spread.variances, pixel**2))))
+    return _with_wider_beam(sky, FWHM_PER_SIGMA * sqrt(np.mean(np.multiply(spread.variances, pixel**2))))
 
 
 @step(memory=Maps())
@@ -121,7 +121,7 @@ def _gaussian(fwhm: float | None, beam: float | None, pixel: np.ndarray) -> Kern
             f"{narrowest:.3g} to {_WIDEST * pixel.min():.3g} arcsec, or project on other pixels."
         )
     note(fwhm=float(fwhm))
-    return Kernel(True, *(fwhm / _FWHM_PER_SIGMA / pixel))
+    return Kernel(True, *(fwhm / FWHM_PER_SIGMA / pixel))
 
 
 def _drop(side: float, pixel: np.ndarray) -> Kernel:
