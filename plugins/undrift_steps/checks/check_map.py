@@ -28,7 +28,7 @@ from undrift_steps.checks.sources import find_sources
 from undrift_steps.checks.wording import Wording
 from undrift_steps.toolkit import Drift, Maps, beam_in_pixels, grid_of, measure_motion
 
-_MAPS = Maps(per_thread=4, shared=24)
+_MAPS = Maps(per_thread=8, shared=22)
 _FEWEST_PIXELS = 30
 
 

@@ -8,6 +8,7 @@ from undrift import Check
 from undrift_steps.checks.null_maps import NullMap
 from undrift_steps.checks.scales import Bands, Comparison, compare
 from undrift_steps.checks.wording import Wording
+from undrift_steps.toolkit import each_in_threads
 
 _CHANCE = 0.002  # that a right model fails this check, over all splits and scales
 _HALVES = {"scans": "The scans", "directions": "The scan directions", "detectors": "The halves of the detectors"}
@@ -48,7 +49,9 @@ class Halves:
 def compare_halves(null_maps: dict[str, NullMap], white: np.ndarray, on_sources: np.ndarray, limit: float) -> Halves:
     """Compare each null map with its model, away from the sources."""
     bands = Bands(white > 0)
-    found = {split: compare(null, white, (white > 0) & ~on_sources, bands) for split, null in null_maps.items()}
+    use = (white > 0) & ~on_sources
+    compared = each_in_threads(lambda null: compare(null, white, use, bands), list(null_maps.values()))
+    found = dict(zip(null_maps, compared, strict=True))
     return Halves({split: comparison for split, comparison in found.items() if comparison is not None}, bands, limit)
 
 

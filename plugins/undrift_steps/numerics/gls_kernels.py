@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from undrift_steps.numerics.compiled import lean_kernel
-from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
+from undrift_steps.numerics.vectors import WIDTH, load, prefetch, repeated, store, total
 
 OFFSET_STEPS = 250
 """An offset within a pixel is kept in one byte, in this many steps to a pixel."""
+# A large map is not in the processor's cache. It is fetched so many samples ahead, in a tile and in one timeline.
+_AHEAD, _NEAR = np.uint64(192), np.uint64(24)
 
 
 class Pointing(NamedTuple):
@@ -57,6 +59,7 @@ def tile_samples(
             if pixel[row, t] >= 0:
                 held = pixel[row, t]
             p, x, y = np.uint32(held), 0.0, 0.0
+            prefetch(sky, 3 * np.int64(pixel[row, min(t + _NEAR, np.uint64(pixel.shape[1] - 1))]))
             pointing.pixel[tile, t, lane] = p + p // width * padding
             if len(xs) and pixel[row, t] >= 0 and abs(xs[row, t] + ys[row, t]) < np.inf:
                 x, y = xs[row, t] - np.floor(xs[row, t] + 0.5), ys[row, t] - np.floor(ys[row, t] + 0.5)
@@ -68,10 +71,16 @@ def tile_samples(
 
 
 @lean_kernel
+def _fetch_later_pixel(image: np.ndarray, pixel: np.ndarray, i: np.uint64) -> None:
+    prefetch(image, np.int64(pixel[min(i + _AHEAD, np.uint64(len(pixel) - 1))]))
+
+
+@lean_kernel
 def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
     """lines = P m, on flat arrays. `slope` is along x and y, for one step of offset."""
     along_x, along_y = slope[0], slope[1]
     for i in range(np.uint64(len(lines))):
+        _fetch_later_pixel(image, pointing.pixel, i)
         lines[i] = image[pointing.pixel[i]]
     for i in range(np.uint64(len(lines))):  # apart, so that it vectorises
         lines[i] += along_x * pointing.x[i] + along_y * pointing.y[i]
@@ -81,6 +90,7 @@ def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np
 def bin_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
     """The transpose of `scan_sky`: adds to `image` and `slope`."""
     for i in range(np.uint64(len(lines))):
+        _fetch_later_pixel(image, pointing.pixel, i)
         image[pointing.pixel[i]] += lines[i]
     along_x, along_y = 0.0, 0.0
     for i in range(np.uint64(len(lines))):

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from undrift_steps.numerics.robust import SIGMA_PER_MAD
 from undrift_steps.numerics.spectra import NYQUIST, SIGNIFICANT, Bands, PowerLaw, fit_power_law
 
 _MOST_PATTERNS = 12
@@ -197,7 +198,7 @@ def _shrunk(ratios: np.ndarray, variance: float) -> np.ndarray:
     if len(logs) < _FEWEST_FOR_PATTERNS:
         return np.exp(logs)
     away = logs - np.median(logs)
-    spread = np.maximum((1.4826 * np.median(abs(away))) ** 2, away**2 / 9)
+    spread = np.maximum((SIGMA_PER_MAD * np.median(abs(away))) ** 2, away**2 / 9)
     return np.exp(logs - away * variance / np.maximum(spread, variance))
 
 

@@ -4,13 +4,16 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from undrift_steps.numerics.binning import COUNT, SQUARES, SUM, WEIGHT
-from undrift_steps.numerics.compiled import lean_kernel
-from undrift_steps.numerics.vectors import load_quad, quad, store
+from undrift_steps.numerics.compiled import frozen, lean_kernel
+from undrift_steps.numerics.smoothing import separable_filter
+from undrift_steps.numerics.vectors import load_quad, prefetch, quad, store
 
 SUMS = 8  # the last is spare
+_AHEAD = 24  # samples, by which pixels are fetched early
 _ENOUGH_PIXELS = 10_000  # for a median
 _CURVATURE_IN_PIXEL = 1 / 400  # x^2 / 2 has a variance of 1 / 720 over a pixel, and x y adds about as much
 _SMOOTHINGS = (0.7, 1.5, 5.0)  # pixels
+_GAUSSIAN_REACH = 2.5  # sigma
 
 
 @lean_kernel
@@ -33,6 +36,9 @@ def add_offset_sums(
     for row in range(pixel.shape[0]):
         for i in range(pixel.shape[1]):
             p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
+            later = np.int64(pixel[row, min(i + _AHEAD, pixel.shape[1] - 1)])
+            prefetch(sums, SUMS * later)
+            prefetch(image, later)
             if p < len(sums) and not flags[row, i * flag_stride] and weight > 0:
                 u, v = x[row, i] - np.floor(x[row, i] + 0.5), y[row, i] - np.floor(y[row, i] + 0.5)
                 if abs(u + v) < np.inf:
@@ -42,25 +48,49 @@ def add_offset_sums(
                     store(sums, at + 4, load_quad(sums, at + 4) + quad(wv * v, wu * residual, wv * residual, 0.0))
 
 
-def fit_slopes(image: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance: float) -> tuple[np.ndarray, ...]:
-    """Flat maps a, b and c, such that a x + b y + c is the sky less its mean in each pixel.
+def fit_slopes(
+    along_x: np.ndarray, along_y: np.ndarray, weight: np.ndarray, sums: np.ndarray, variance: float
+) -> np.ndarray:
+    """For each pixel (c, a, b), such that c + a x + b y is the sky less its mean there, from the `slope_bands`.
 
-    The slopes are the image's own, smoothed. The detail that this loses is put back in bands, whose strengths are
-    fitted. That of the whole is not: an error of 1% in it would tilt the map. `variance` is a sample's.
+    The strengths of the finer bands are fitted. That of the first is not: an error of 1% in it would tilt the map.
+    `variance` is a sample's.
     """
-    slopes = np.array([_slopes(image, weight, axis) for axis in (1, 0)]).swapaxes(0, 1)
-    bands = np.diff(slopes, axis=0, prepend=0)
-    inverse = np.divide(1, weight, out=np.zeros(weight.shape), where=weight > 0).ravel()
-    x, y, xx, xy, yy, xr, yr = np.ascontiguousarray(sums.T[:-1])
-    gram = np.empty((len(bands),) * 2)
-    for row, (a, b) in enumerate(bands):
-        mean = (a * x + b * y) * inverse
-        gram[row] = bands[:, 0] @ (a * xx + b * xy - mean * x) + bands[:, 1] @ (a * xy + b * yy - mean * y)
-    pull, mix = bands[:, 0] @ xr + bands[:, 1] @ yr, np.zeros(len(bands))
+    bands, weight, sums = (frozen(along_x), frozen(along_y)), frozen(weight.ravel()), frozen(sums)
+    count = along_x.shape[1]
+    gram, pull, mix = np.zeros((count, count)), np.zeros(count), np.zeros(count)
+    _add_normal_equations(gram, pull, *bands, weight, sums)
     if pull[0] > gram[0, 0] / 2:  # else the sky is flat in each pixel, as that of a simulation may be
-        mix[:] = 1, *linalg.pinvh(gram[1:, 1:] + variance * np.eye(len(gram) - 1)) @ (pull[1:] - gram[1:, 0])
-    a, b = np.tensordot(mix, bands, 1)
-    return a, b, -(a * x + b * y) * inverse
+        mix[:] = 1, *linalg.pinvh(gram[1:, 1:] + variance * np.eye(count - 1)) @ (pull[1:] - gram[1:, 0])
+    planes = np.empty((len(weight), 3))
+    _mix_bands(planes, mix, *bands, weight, sums)
+    return planes
+
+
+@lean_kernel
+def _add_normal_equations(
+    gram: np.ndarray, pull: np.ndarray, a: np.ndarray, b: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
+    for p in range(len(weight)):
+        if weight[p] > 0:
+            x, y, xx, xy, yy = sums[p, 0], sums[p, 1], sums[p, 2], sums[p, 3], sums[p, 4]
+            xx, xy, yy = xx - x / weight[p] * x, xy - x / weight[p] * y, yy - y / weight[p] * y
+            for i in range(len(pull)):
+                pull[i] += a[p, i] * sums[p, 5] + b[p, i] * sums[p, 6]
+                for j in range(len(pull)):
+                    gram[i, j] += a[p, j] * (a[p, i] * xx + b[p, i] * xy) + b[p, j] * (a[p, i] * xy + b[p, i] * yy)
+
+
+@lean_kernel
+def _mix_bands(
+    planes: np.ndarray, mix: np.ndarray, a: np.ndarray, b: np.ndarray, weight: np.ndarray, sums: np.ndarray
+) -> None:
+    for p in range(len(weight)):
+        along_x, along_y = 0.0, 0.0
+        for i in range(len(mix)):
+            along_x, along_y = along_x + mix[i] * a[p, i], along_y + mix[i] * b[p, i]
+        planes[p, 0] = -(along_x * sums[p, 0] + along_y * sums[p, 1]) / weight[p] if weight[p] > 0 else 0.0
+        planes[p, 1], planes[p, 2] = along_x, along_y
 
 
 def variance_about_planes(
@@ -93,21 +123,30 @@ def roughness(image: np.ndarray) -> np.ndarray:
     return np.nan_to_num(np.fmax(highest - image, image - lowest))
 
 
-def _slopes(image: np.ndarray, weight: np.ndarray, axis: int) -> list[np.ndarray]:
-    """Along one axis, at each smoothing. Smoothing the differences, not the image, keeps a plane exact at the edges."""
-    image, weight = np.moveaxis(image, axis, 0), np.moveaxis(weight, axis, 0)
-    trust = np.minimum(weight[1:], weight[:-1]) / max(weight.max(), np.finfo(float).tiny)
-    padded = (np.pad(x, [(1, 1), (0, 0)]) for x in (np.diff(image, axis=0) * trust, trust))
-    sums = [np.ascontiguousarray(np.moveaxis(x[1:] + x[:-1], 0, axis)) for x in padded]
-    slopes = []
-    for sigma in _SMOOTHINGS:
-        total, share = (_smoothed(x, sigma) for x in sums)
-        slopes.append((total / np.where(share > 1e-6 * share.max(), share, np.inf)).ravel())
-    return slopes
+def slope_bands(image: np.ndarray, weight: np.ndarray, axis: int) -> np.ndarray:
+    """The slope along one axis, (pixels, bands): first smoothed a little, then what each wider smoothing changes.
+
+    Smoothing the differences, not the image, keeps a plane exact at the edges.
+    """
+    earlier, later = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+    trust = np.minimum(weight[later], weight[earlier]) / max(weight.max(), np.finfo(float).tiny)
+    sums = np.zeros(image.shape), np.zeros(image.shape)
+    for total, values in zip(sums, (np.diff(image, axis=axis) * trust, trust), strict=True):
+        total[earlier] = values
+        total[later] += values
+    bands, before = np.empty((image.size, len(_SMOOTHINGS))), 0.0
+    for band, sigma in zip(bands.T, _SMOOTHINGS, strict=True):
+        total, share = (_smoothed(x, sigma).ravel() for x in sums)
+        slope = np.divide(total, share, out=np.zeros(image.size), where=share > 1e-6 * share.max())
+        band[:], before = slope - before, slope
+    return bands
 
 
 def _smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
     """With zeros beyond the edges. A wide Gaussian is slow, so a square of the same width stands in for it."""
     if sigma > 2:
-        return ndimage.uniform_filter(image, 2 * round(sigma * np.sqrt(3)) + 1, mode="constant")
-    return ndimage.gaussian_filter(image, sigma, mode="constant", truncate=2.5)
+        window = np.ones(2 * round(sigma * np.sqrt(3)) + 1)
+    else:
+        reach = round(_GAUSSIAN_REACH * sigma)
+        window = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return separable_filter(image, window)

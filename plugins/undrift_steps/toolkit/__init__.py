@@ -30,6 +30,7 @@ from undrift_steps.toolkit.memory import Maps, require_room_to_finish
 from undrift_steps.toolkit.motion import Motion, measure_motion
 from undrift_steps.toolkit.passes import (
     bin_moments,
+    each_in_threads,
     grid_of,
     kernel_bytes,
     nothing_left,
@@ -65,6 +66,7 @@ __all__ = [
     "conversion_factor",
     "decompressed",
     "distinct_files",
+    "each_in_threads",
     "extension_header",
     "find_legs",
     "grid_of",

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError
+from undrift import Block, Grid, Rows, Scan, SkyMap, Timelines, UndriftError, workspace
 from undrift.sdk import BAD, BYTES_PER_BLOCK_SAMPLE
 from undrift_steps.numerics.binning import COUNT, SUM, WEIGHT, add_moments, centre, error_of, mean_of, scan_map
 from undrift_steps.numerics.compiled import aligned_zeros
 from undrift_steps.toolkit.memory import Maps
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _SPARE_BYTES = 4  # for each sample, for a mask or two
 _WEIGHT_BYTES = 24  # the weights as stored, those of the legs, and their product
@@ -110,6 +113,25 @@ def _sum_moments(
 
     size = BYTES_PER_BLOCK_SAMPLE if signal else kernel_bytes(data)
     return data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
+
+
+def each_in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Call a function on each item, sharing the items among the threads. Every MPI rank does them all.
+
+    Parameters
+    ----------
+    function : callable
+        It must not pass over timelines. Time is gained only where it releases the GIL, as NumPy does on large arrays.
+    items : sequence
+
+    Returns
+    -------
+    list
+        The results, in the order of the items.
+    """
+    results: dict[int, R] = {}
+    workspace().map_threads(range(len(items)), lambda share: results.update({n: function(items[n]) for n in share}))
+    return [results[number] for number in range(len(items))]
 
 
 def scan_back(image: np.ndarray, block: Block) -> np.ndarray:

@@ -26,7 +26,7 @@ from undrift_steps.mapping.gls.system import data_problem
 from undrift_steps.numerics.gap_filling import filling_excess
 from undrift_steps.numerics.noise_factors import NoiseFit, fit_noise
 from undrift_steps.numerics.spectra import find_lines, line_spectrum
-from undrift_steps.toolkit import Maps, bin_moments, grid_of, stretches
+from undrift_steps.toolkit import Maps, bin_moments, each_in_threads, grid_of, stretches
 
 GLS_MAPS = Maps(per_thread=7, shared=24)
 _ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
@@ -34,6 +34,8 @@ _ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
 # change, but up to a third while couplings are being found.
 _SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 1.5
 _UNSETTLED = 3.0  # a last round that changes the map by more is warned of
+_GENTLE = 0.2  # of a sample's noise; a change of the map that is less steep leaves the slopes in pixels good enough
+_SLOPE_SPAN = 3  # pixels
 _ONE_SIGNED = 0.5  # a pattern's mean coupling, over its rms, above which the map can absorb it
 _FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 _FEWEST_COSINES = 16
@@ -68,18 +70,23 @@ def estimate_noise(
     groups = [_groupings(data, scan, group_by) for scan in data.scans]
     shares, geometry = pixel_shares(samples), measure_geometry(samples)
 
-    def measured(shared: SharedModel | None, earlier: Sequence[Scan]) -> list[Scan]:
-        spectra = measure_spectra(samples, shares, shared, [bool(scan.meta["leg_offsets"]) for scan in earlier])
+    def measured(sky: np.ndarray, shared: SharedModel | None, earlier: Sequence[Scan]) -> list[Scan]:
+        levelled = [bool(scan.meta["leg_offsets"]) for scan in earlier]
+        spectra = measure_spectra(samples, shares, samples.map.pad(sky), shared, levelled)
         return _measured(samples, spectra, groups, earlier, patterns)
 
-    scans = measured(None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
     correction, made = np.zeros(grid_of(data).size), 0
+    scans = measured(correction, None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
+    unpacked = correction  # the part of it that is still in the samples
     while made < rounds and any(map(_hides_in_the_map, scans)):
-        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
+        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry), unpacked)
         correction, made = correction + change, made + 1
-        del samples
-        samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
-        scans = measured(shared, scans)
+        unpacked = unpacked + change
+        if _steepness(unpacked, samples) > _GENTLE * usual_white(scans):
+            del samples
+            samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
+            unpacked = np.zeros_like(correction)
+        scans = measured(unpacked, shared, scans)
         if size < (_SETTLED_WITH_PATTERNS if any(_one_signed_patterns(scan).size for scan in scans) else _SETTLED):
             break
         if made == rounds > 1 and size > _UNSETTLED:
@@ -122,12 +129,23 @@ def _one_signed_patterns(scan: Scan) -> np.ndarray:
     return couplings[:, abs(couplings.mean(axis=0)) > _ONE_SIGNED] * scan.detectors[COLUMNS[0]][:, None]
 
 
-def _solve_roughly(solver: Solver) -> tuple[np.ndarray, float, SharedModel]:
-    """What GLS adds to the first sky, that change's rms in white noise, and the shared noise that it found."""
+def _steepness(change: np.ndarray, samples: Samples) -> float:
+    """The rms slope, for each pixel, of a change of the map. Steps from one pixel to the next are mostly noise."""
+    image = np.where(samples.sky.weight > 0, change, np.nan).reshape(samples.sky.grid.shape)
+    coarse = image[::_SLOPE_SPAN, ::_SLOPE_SPAN]
+    steps = np.concatenate([np.diff(coarse, axis=axis).ravel() for axis in (0, 1)])
+    steps = steps[np.isfinite(steps)]
+    return float(np.sqrt(np.mean(steps**2))) / _SLOPE_SPAN if len(steps) else np.inf
+
+
+def _solve_roughly(solver: Solver, start: np.ndarray) -> tuple[np.ndarray, float, SharedModel]:
+    """What GLS adds to the map `start`, that change's rms in white noise, and the shared noise that it found."""
     system, problem = solver.system, data_problem(solver.system)
+    problem.x[: system.map.size] = start = system.map.pad(start)
     solver.solve([problem], [_ROUND])
     shared = [(own.couplings, system.series(problem.x, scan).copy()) for scan, own in enumerate(system.shared)]
-    return system.map.crop(problem.x).ravel(), solver.rms(problem.x), shared
+    change = problem.x[: system.map.size] - start
+    return system.map.crop(change).ravel(), solver.rms(change), shared
 
 
 def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str, np.ndarray]:
@@ -151,7 +169,11 @@ def _measured(
     patterns: bool,
 ) -> list[Scan]:
     """The scans, each with the noise that is fitted to its spectra."""
-    described = [_fit_scan(samples, n, spectra[n], groups[n], earlier[n], patterns) for n in range(len(groups))]
+
+    def fit(number: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        return _fit_scan(samples, number, spectra[number], groups[number], earlier[number], patterns)
+
+    described = each_in_threads(fit, range(len(groups)))
     whites = np.concatenate([columns[COLUMNS[0]] for columns, _ in described])
     usual = np.median(whites[np.isfinite(whites)]) if np.isfinite(whites).any() else 1.0
     scans = []

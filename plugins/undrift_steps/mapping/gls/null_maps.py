@@ -30,7 +30,7 @@ def null_maps(solver: Solver, problems: Sequence[Problem], geometry: list[ScanGe
     for problem in problems:
         for name, binned in zip(splits, _binned_halves(solver, problem, list(splits.values())), strict=True):
             image = preconditioner.rough_map(binned, filters[name])
-            image -= np.average(image, weights=solver.white_weight)
+            image -= image @ solver.white_weight / solver.white_weight.sum()
             stacks[name].append(system.map.crop(image).astype(np.float32))
     return {name: np.array(stack) for name, stack in stacks.items()}
 

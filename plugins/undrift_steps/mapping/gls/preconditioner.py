@@ -14,6 +14,7 @@ from undrift_steps.mapping.gls.system import GlsSystem
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.toolkit import each_in_threads
 
 _LEAST_PLANE_WEIGHT = 1e-10  # of its weight under white noise
 _DIAGONAL_SHARE = 1.5  # of the inverse response, which the diagonal is left to supply
@@ -81,8 +82,12 @@ class Preconditioner:
         """Add F `smooth` to the map in `result`, and set its shared series to those of that and of C^-1 `residual`."""
         system, size = self._system, self._system.map.size
         np.add(result[:size], smooth, out=result[:size], where=self._observed)
-        for scan, sums in zip(self._sharing, self._knot_sums(smooth), strict=True):
-            system.series(result, scan)[:] = system.shared[scan].precondition(system.series(residual, scan), sums)
+        sums = dict(zip(self._sharing, self._knot_sums(smooth), strict=True))
+
+        def follow(scan: int) -> None:
+            system.series(result, scan)[:] = system.shared[scan].precondition(system.series(residual, scan), sums[scan])
+
+        each_in_threads(follow, self._sharing)
         return result
 
     def _smooth(self, image: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -117,7 +122,11 @@ class Preconditioner:
         system, samples = self._system, self._system.samples
         if not self._sharing:
             return 0.0
-        series = {n: frozen(system.shared[n].follow_transposed(system.series(residual, n))) for n in self._sharing}
+
+        def follow(scan: int) -> np.ndarray:
+            return frozen(system.shared[scan].follow_transposed(system.series(residual, scan)))
+
+        series = dict(zip(self._sharing, each_in_threads(follow, self._sharing), strict=True))
 
         def add(totals: list[np.ndarray], batch: Batch) -> None:
             if (shared := system.shared[batch.scan]).count:

@@ -8,10 +8,12 @@ from scipy import fft, linalg
 
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls.own_noise import taken_by_drift_fits
-from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, Samples, ScanSamples, untiled
+from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, Samples, ScanSamples
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gap_filling import fill_gaps
+from undrift_steps.numerics.residual_rows import part_means, residual_rows, subtract_fit
+from undrift_steps.numerics.robust import SIGMA_PER_MAD, nan_median
 from undrift_steps.numerics.spectra import SIGNIFICANT, best_waveform
 from undrift_steps.toolkit import stretches
 
@@ -22,8 +24,6 @@ _MOST_SHARE = 0.9  # of its pixel's weight; a sample with more has next to no re
 _FEWEST_SAMPLES = 16
 _LEG_PARTS = 8
 _LEG_STEP_RATIO = 4  # in variance; smaller steps pass for slow noise, while false ones would free the map's gradient
-_RIDGE = 1e-6  # samples; keeps the fit to a piece with too few of them finite
-_SIGMA_PER_MEDIAN = 1.4826  # of the size of Gaussian values
 _QUICKEST_DECAY = 10  # sample intervals
 # Beside strong shared noise, a decay too faint to be sure of still tilts the map, while a false one costs little.
 _HINT_OF_DECAY = 1.0  # in log-likelihood
@@ -50,47 +50,42 @@ class Spectra:
 
 
 def measure_spectra(
-    samples: Samples, share_of_weight: np.ndarray, shared: SharedModel | None, levelled: list[bool]
+    samples: Samples, share_of_weight: np.ndarray, sky: np.ndarray, shared: SharedModel | None, levelled: list[bool]
 ) -> list[Spectra]:
-    """Transform each timeline, in one pass. Its gaps are filled around the `shared` noise, if known.
+    """Transform each timeline less the padded map `sky`, in one pass. Gaps are filled around the `shared` noise.
 
     In the scans that are `levelled`, each leg's own mean is taken out first.
     """
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [_part_edges(scan) for scan in samples.data.scans]
     drifts = [_drift_cosines(samples, number) for number in range(len(spectra))]
-    distrust_map = samples.map.pad(samples.sky.distrust)
-    waves = [_drift_waves(samples, number) for number in range(len(spectra))]
+    pixels = frozen(np.column_stack([sky, share_of_weight, samples.map.pad(samples.sky.distrust)]))
+    waves = [frozen(_drift_waves(samples, number).T) for number in range(len(spectra))]
     models = [_with_cosines(*shared[number], packed) if shared else None for number, packed in enumerate(samples.scans)]
 
     def add(powers: list[np.ndarray], batch: Batch) -> None:
-        packed, found, codes = samples.scans[batch.scan], spectra[batch.scan], samples.codes(batch)
-        pixel = samples.pointing(batch).pixel.reshape(codes.shape)
-        share, distrust = share_of_weight.take(pixel) * WEIGHT_OF_CODE.take(codes), distrust_map.take(pixel)
-        good = (codes >= _LEAST_CODE) & (share < _MOST_SHARE) & (distrust <= _MOST_DISTRUST)
-        codes = np.where(good, codes + distrust, np.uint8(USUAL_CODE))
+        scan, packed, found = samples.data.scans[batch.scan], samples.scans[batch.scan], spectra[batch.scan]
+        lines, scale, shares = _residual_rows(samples, batch, pixels)
+        good = scale > 0
         counts = np.count_nonzero(good, axis=1)
-        # A sample draws its pixel toward itself, which makes its residual smaller.
-        kept = 1 - np.sum(share, axis=1, where=good) / np.maximum(counts, 1)
-        lines, good = untiled(samples.residual(batch), batch), untiled(good, batch)
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
-        _take_out_drifts(lines, good, waves[batch.scan], samples.data.scans[batch.scan].breaks, batch.rows)
+        _take_out_drifts(lines, good, waves[batch.scan], scan.breaks, batch.rows)
         if found.leg_parts.size:
-            found.leg_parts[batch.rows] = _part_means(lines, good, edges[batch.scan])
-        for span in stretches(samples.data.scans[batch.scan], "leg") if levelled[batch.scan] else ():
+            found.leg_parts[batch.rows] = part_means(lines, good, edges[batch.scan])
+        for span in stretches(scan, "leg") if levelled[batch.scan] else ():
             in_leg = np.maximum(good[:, span].sum(axis=1, keepdims=True), 1)
             lines[:, span] -= np.sum(lines[:, span], axis=1, where=good[:, span], keepdims=True) / in_leg
-        if (codes != USUAL_CODE).any():
-            lines *= np.sqrt(WEIGHT_OF_CODE.take(untiled(codes, batch)))
-        cosines = _transformed(lines, good, packed) / np.sqrt(kept.reshape(-1, 1)[: len(lines)], dtype=np.float32)
+        lines *= scale
+        # A sample draws its pixel toward itself, which makes its residual smaller.
+        kept = 1 - shares / np.maximum(counts, 1)
+        cosines = _transformed(lines, good, packed) / np.sqrt(kept[:, None], dtype=np.float32)
         if model:
             cosines += model[0][batch.rows].astype(np.float32) @ model[2]
         cosines -= cosines @ drifts[batch.scan] @ drifts[batch.scan].T
-        counts = counts.ravel()[: len(lines)]
         found.cosines[batch.rows], found.counts[batch.rows] = cosines[:, found.numbers], counts
         np.square(cosines, out=cosines)
-        fast = np.median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]], axis=1) if len(found.numbers) else 0
+        fast = nan_median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]]) if len(found.numbers) else 0
         usable = (counts >= _FEWEST_SAMPLES) & (fast > 0)
         powers[batch.scan] += np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable) @ cosines
 
@@ -101,6 +96,16 @@ def measure_spectra(
             workspace().comm.allreduce(array)
         found.counts[found.counts < _FEWEST_SAMPLES] = 0
     return spectra
+
+
+def _residual_rows(samples: Samples, batch: Batch, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """See `residual_rows`."""
+    codes = samples.codes(batch)
+    shape = batch.rows.stop - batch.rows.start, codes.shape[1]
+    lines, scale, shares = np.empty(shape), np.empty(shape, np.float32), np.zeros(shape[0])
+    tiles = frozen(samples.residual(batch)), samples.pointing(batch).pixel.reshape(codes.shape), codes
+    residual_rows(lines, scale, shares, *tiles, pixels, WEIGHT_OF_CODE, (_LEAST_CODE, _MOST_SHARE, _MOST_DISTRUST))
+    return lines, scale, shares
 
 
 def take_out_decay(spectra: Spectra, samples: Samples, number: int, patterns: np.ndarray) -> float:
@@ -146,7 +151,7 @@ def leg_offset_variance(spectra: Spectra, scan: Scan, packed: ScanSamples, white
 
     def variance(differences: np.ndarray) -> float:
         differences = differences[np.isfinite(differences)]
-        return float(_SIGMA_PER_MEDIAN * np.median(abs(differences))) ** 2 if len(differences) else np.inf
+        return float(SIGMA_PER_MAD * np.median(abs(differences))) ** 2 if len(differences) else np.inf
 
     ticks = packed.clock.places[np.minimum(_part_edges(scan), scan.shape[1] - 1)]
     lag = 1 + np.median((ticks[1:, 0] - ticks[:-1, -1]) / np.maximum(ticks[1:, 1] - ticks[1:, 0], 1))
@@ -206,20 +211,13 @@ def _drift_cosines(samples: Samples, number: int) -> np.ndarray:
 def _take_out_drifts(
     lines: np.ndarray, good: np.ndarray, waves: np.ndarray, breaks: np.ndarray | None, rows: slice
 ) -> None:
-    """Fit the waves to each timeline, anew after each of its breaks, and subtract them in place."""
-
-    def subtract(lines: np.ndarray, good: np.ndarray, waves: np.ndarray) -> None:
-        count = waves.shape[1]
-        grams = (good @ (waves[:, :, None] * waves[:, None]).reshape(len(waves), -1)).reshape(-1, count, count)
-        fits = np.linalg.solve(grams + _RIDGE * np.eye(count), ((lines * good) @ waves)[..., None])
-        lines -= fits[..., 0] @ waves.T
-
-    subtract(lines, good * 1.0, waves)
+    """Fit the waves, (n, times), to each timeline, anew after each of its breaks, and subtract them in place."""
+    subtract_fit(lines, good, waves)
     if breaks is not None:
         own = breaks[(breaks[:, 0] >= rows.start) & (breaks[:, 0] < rows.stop)] - [rows.start, 0]
         for row in np.unique(own[:, 0]):
-            for start, stop in pairwise(np.unique([0, *own[own[:, 0] == row, 1], len(waves)])):
-                subtract(lines[row : row + 1, start:stop], good[row : row + 1, start:stop] * 1.0, waves[start:stop])
+            for start, stop in pairwise(np.unique([0, *own[own[:, 0] == row, 1], lines.shape[1]])):
+                subtract_fit(lines[row : row + 1, start:stop], good[row : row + 1, start:stop], waves[:, start:stop])
 
 
 def _part_edges(scan: Scan) -> np.ndarray:
@@ -227,12 +225,3 @@ def _part_edges(scan: Scan) -> np.ndarray:
     legs = [span for span in stretches(scan, "leg") if span.stop - span.start >= 2 * _LEG_PARTS]
     edges = [np.linspace(span.start, span.stop, _LEG_PARTS + 1).astype(int) for span in legs]
     return np.array(edges) if len(legs) > 1 else np.empty((0, _LEG_PARTS + 1), int)
-
-
-def _part_means(lines: np.ndarray, good: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    starts = np.minimum(edges, lines.shape[1] - 1).ravel()
-    sums, counts = (
-        np.add.reduceat(values, starts, axis=1, dtype=float).reshape(len(lines), *edges.shape)[..., :-1]
-        for values in (lines * good, good)
-    )
-    return sums / np.where(counts > np.diff(edges) / 2, counts, np.nan)

@@ -1,22 +1,24 @@
 """A first map, with the part of a smooth sky that its pixels cannot hold. GLS solves for what is left."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from undrift import Block, Flag, Grid, Timelines
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
-from undrift_steps.numerics.compiled import compact, frozen
+from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen
 from undrift_steps.numerics.slopes import (
     SUMS,
     add_offset_sums,
     curvature_share,
     fit_slopes,
     roughness,
+    slope_bands,
     variance_about_planes,
 )
 from undrift_steps.numerics.splines import fill_holes, knots_through, scan_spline
-from undrift_steps.toolkit import Placer, bin_moments, grid_of
+from undrift_steps.toolkit import Placer, bin_moments, each_in_threads, grid_of
 
 CODES_PER_DOUBLING = 8
 MASKED_DISTRUST = 20 * CODES_PER_DOUBLING
@@ -78,14 +80,16 @@ def first_sky(
             add_offset_sums(sums, *placer(block), frozen(image), *arrays)
 
     def start() -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((grid.size if placer else 0, SUMS)), np.zeros(grid.size, np.int32)
+        return aligned_zeros((grid.size if placer else 0, SUMS)), np.zeros(grid.size, np.int32)
 
     sums, masked = data.accumulate(start, add, "slopes")
     distrust = np.where(masked > 0, MASKED_DISTRUST, 0).astype(np.uint8)
     planes = np.zeros((grid.size, 3))
     if placer:
         trusted = (weight * (masked == 0)).reshape(grid.shape)
-        planes[:, 1], planes[:, 2], planes[:, 0] = fit_slopes(image.reshape(grid.shape), trusted, sums, variance)
+        bands = each_in_threads(partial(slope_bands, image.reshape(grid.shape), trusted), (1, 0))
+        planes = fit_slopes(bands[0], bands[1], trusted, sums, variance)
+        del bands
     if not planes.any():
         planes[:, 0] = image
         return FirstSky(grid, image, weight, frozen(distrust), frozen(planes), None)

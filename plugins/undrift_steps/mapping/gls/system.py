@@ -18,6 +18,7 @@ from undrift_steps.mapping.gls.shared_noise import SharedNoise
 from undrift_steps.numerics import gls_kernels as kernels
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.toolkit import each_in_threads
 
 _SHARE_FOR_FACTORS = 0.2  # of the spare memory; a quarter is always left for what steps do not declare
 Lines = Callable[[Batch], np.ndarray]
@@ -105,9 +106,11 @@ class GlsSystem:
 
     def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """product + L^-1 x, or minus, in place."""
-        for scan, shared in enumerate(self.shared):
-            if shared.count:
-                self.series(product, scan)[:] += sign * shared.prior(self.series(vector, scan))
+
+        def add(scan: int) -> None:
+            self.series(product, scan)[:] += sign * self.shared[scan].prior(self.series(vector, scan))
+
+        each_in_threads(add, [scan for scan, shared in enumerate(self.shared) if shared.count])
         return product
 
     def apply(self, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
