@@ -20,20 +20,36 @@ _SETTLED = 0.04  # a round that changes the calibrated signal by this share of t
 _SETTLED_IN_MAP = 0.5  # if that is also less than this share of the noise in a map of all the samples
 _INTERFERED = 2.0  # residuals with more than this times the white noise's variance are searched for interference
 _BEYOND_REACH = 0.6  # knots of blur, at which some passes over a source lie a whole beam apart
+_WIDER = 0.5  # of the baseline's corner, once jitter is found: wider structure is then worth its shared noise
+_CREEPING = 0.08  # of _SETTLED, under jitter: a round takes only a quarter of the warp that is left
 _NEGLIGIBLE = 1e-3  # in knots, or of a gain: too little to take back
 _LARGEST_GAIN_STEP = 0.5  # in the logarithm, over which the model is roughly linear
 
 
-def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
-    """Go on until the calibration has settled, or the data show no effect. The pieces hold this `share` of the data."""
+def detect(fit: Fit, pieces: Sequence[Piece], share: float) -> bool:
+    """Fit the sky, and make a first step if the data show any effect. The pieces hold this `share` of the data."""
     if not _fit_sky(fit, pieces):
-        return
+        return False
     _advance(fit, pieces, whole=True, least_odds=DECISIVE + _MATTERS * share * fit.sky.freedom)
     if not fit.found:
-        return
+        return False
     if fit.blur > _BEYOND_REACH and any(prior.variance for prior in fit.pointing.priors.values()):
         _align_roughly(fit, pieces)
+    return True
 
+
+def take_in(fit: Fit, pieces: Sequence[Piece]) -> None:
+    """Fit the sky on other samples, and on wider scales."""
+    fit.frequency, fit.sky.corner = _WIDER * fit.frequency, _WIDER * fit.sky.corner
+    weigh(fit, pieces)
+    if fit.tones or fit.excess > _INTERFERED:
+        remove_interference(fit, pieces)
+        weigh(fit, pieces)
+    _advance(fit, pieces, whole=False)
+
+
+def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
+    """Go on until the calibration has settled."""
     # A source and the jitter of its passes can move together, and only fainter sky tells where they belong. The solver
     # finds that slowly if the source has its whole weight, so it gets that only once the jitter has settled.
     if "jitter" in fit.found:
@@ -49,11 +65,12 @@ def improve(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
 
 
 def _settle(fit: Fit, pieces: Sequence[Piece], share: float, evenly: bool) -> None:
+    settled = min(_SETTLED * (_CREEPING if evenly else 1), _SETTLED_IN_MAP * share)
     fit.converged = False
     while fit.rounds < _MOST_ROUNDS and not fit.converged:
         weigh(fit, pieces, evenly)
         _advance(fit, pieces, whole=True)
-        fit.converged = fit.change < min(_SETTLED, _SETTLED_IN_MAP * share) * fit.sky.freedom
+        fit.converged = fit.change < settled * fit.sky.freedom
     fit.last_step = None
 
 

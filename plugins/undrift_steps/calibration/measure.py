@@ -8,17 +8,19 @@ import numpy as np
 
 from undrift import Grid, Timelines, workspace
 from undrift_steps.calibration.corrections import Compass, grid_axes
-from undrift_steps.calibration.fit import improve
+from undrift_steps.calibration.fit import detect, improve, take_in
 from undrift_steps.calibration.gain_model import GainModel, number_detectors
 from undrift_steps.calibration.lattice import KNOTS_PER_BEAM, Lattice, lattice_for
 from undrift_steps.calibration.pieces import Fit, Piece
 from undrift_steps.calibration.pointing_model import PointingModel, speed_of
-from undrift_steps.calibration.sampling import BYTES_PER_SAMPLE, choose_runs, samples_wanted
+from undrift_steps.calibration.sampling import BYTES_PER_SAMPLE, choose_runs, samples_for_jitter, samples_wanted
 from undrift_steps.calibration.sky_model import SkyModel
 from undrift_steps.calibration.tracks import Track, unbroken_edges
+from undrift_steps.calibration.warp import warp_left
 from undrift_steps.calibration.weighting import CORNER
 from undrift_steps.numerics.binning import mean_of
 from undrift_steps.numerics.gnomonic import angles_of
+from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
 from undrift_steps.toolkit import Maps, bin_moments
 
 POINTING = ("lag", "shifts", "jitter")
@@ -26,7 +28,6 @@ GAINS = ("detector_gains", "scan_gains")
 MAPS = Maps(per_thread=4, shared=20)
 _BYTES_PER_TIME = 600  # for the paths, the offsets and their matrices
 _FEWEST_SAMPLES = 100_000  # that a short memory may cut the fit to
-_FWHM_PER_SIGMA = 2.355
 _FREQUENCY = (0.02, 0.8)  # radians a sample: limits on the beam's, for scans that are very slow or undersampled
 
 
@@ -52,6 +53,8 @@ class Measured:
     """What each effect of the pointing amounts to, on each axis."""
     pointing_error: float
     """What is left, on each axis."""
+    warp: float
+    """What the jitter leaves of an error in the map's own places, on each axis."""
     gain_error: float
     rounds: int
     converged: bool
@@ -71,17 +74,26 @@ def measure(
 
     paths = _paths_on(lattice, data, tracks)
     speeds = [speed_of(path) or 1.0 for path in paths]
-    wanted = _make_room(data, lattice, samples or samples_wanted(data, np.isfinite(image).sum() / lattice.spacing**2))
-    parts = choose_runs(data, lattice, image, speeds, wanted, unit)
+    knots = np.isfinite(image).sum() / lattice.spacing**2
+
+    def chosen(wanted: int) -> tuple[list[Piece], float]:
+        count = _make_room(data, lattice, samples or wanted)
+        return [Piece.of(part) for part in choose_runs(data, lattice, image, speeds, count, unit)], count / data.size
+
     pointing = PointingModel(paths, effects if tracks else ())
     speed = float(np.median(speeds))
-    frequency = float(np.clip(speed / (KNOTS_PER_BEAM / _FWHM_PER_SIGMA), *_FREQUENCY))
+    frequency = float(np.clip(speed / (KNOTS_PER_BEAM / FWHM_PER_SIGMA), *_FREQUENCY))
     sky = SkyModel(lattice.knots_of(image), CORNER * frequency / speed)
     fit = Fit(sky, pointing, GainModel(number_detectors(data.scans), effects), frequency)
-    improve(fit, [Piece.of(part) for part in parts], wanted / data.size)
+    pieces, share = chosen(samples_wanted(data, knots))
+    if detect(fit, pieces, share):
+        if "jitter" in fit.found:
+            del pieces
+            pieces, share = chosen(samples_for_jitter(data, knots))
+            take_in(fit, pieces)
+        improve(fit, pieces, share)
 
-    used = sum(workspace().comm.allgather(sum(len(part.runs.x) for part in parts)))
-    return _on_sky(fit, lattice, used, has_positions=tracks is not None)
+    return _on_sky(fit, pieces, lattice, knots, has_positions=tracks is not None)
 
 
 def _make_room(data: Timelines, lattice: Lattice, samples: int) -> int:
@@ -112,7 +124,7 @@ def _pixels_of(grid: Grid, vectors: np.ndarray) -> np.ndarray:
     return pixels
 
 
-def _on_sky(fit: Fit, lattice: Lattice, samples: int, has_positions: bool) -> Measured:
+def _on_sky(fit: Fit, pieces: Sequence[Piece], lattice: Lattice, knots: float, has_positions: bool) -> Measured:
     """The fit in the units of the sky, with the means that no data can tell taken out."""
     pointing, gains = fit.pointing, fit.gains
     offsets = pointing.offsets_but_lag()
@@ -127,6 +139,8 @@ def _on_sky(fit: Fit, lattice: Lattice, samples: int, has_positions: bool) -> Me
     by_effect = zip(POINTING, (by_lag, shifts, np.vstack(jitter)), strict=True)
     detector_gains, blind = gains.gains("detector_gains"), gains.blind("detector_gains")
     variances = gains.variances[gains.places["detector_gains"]]
+    rms = {name: float(np.sqrt(np.mean(values**2))) for name, values in by_effect}
+    warp = warp_left(fit, pieces, knots, rms["jitter"] / lattice.arcsec) if "jitter" in fit.found else 0.0
     return Measured(
         found=fit.found,
         lag=pointing.lag,
@@ -138,10 +152,11 @@ def _on_sky(fit: Fit, lattice: Lattice, samples: int, has_positions: bool) -> Me
         scan_gains=gains.gains("scan_gains"),
         blind_detectors=[blind[numbers] for numbers in gains.detectors],
         blind_scans=gains.blind("scan_gains"),
-        offsets_rms={name: float(np.sqrt(np.mean(values**2))) for name, values in by_effect},
+        offsets_rms=rms,
         pointing_error=fit.blur * lattice.arcsec,
+        warp=warp * lattice.arcsec,
         gain_error=float(np.sqrt(variances.mean())),
         rounds=fit.rounds,
         converged=fit.converged,
-        samples=samples,
+        samples=sum(workspace().comm.allgather(sum(len(piece.part.runs.x) for piece in pieces))),
     )

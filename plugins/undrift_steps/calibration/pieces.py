@@ -73,6 +73,8 @@ class Piece:
     gains: np.ndarray
     white: np.ndarray
     stiffness: np.ndarray
+    weighted: bool = False
+    """Whether the samples have weights yet, from which the search for outliers can go on."""
 
     @classmethod
     def of(cls, part: Part) -> "Piece":

@@ -56,6 +56,8 @@ class PointingModel:
         self.jitter_nodes = _JITTER_NODES[0]
         self.lag_error = np.inf
         """In the unit of the times."""
+        self.usual_information = 0.0
+        """What a somewhat poorer moment than most tells of the offset along one axis."""
         self._roughness = {nodes: _roughness(self._linked, nodes) for nodes in _JITTER_NODES if "jitter" in effects}
 
     @property
@@ -85,6 +87,7 @@ class PointingModel:
         """
         seen = information[:, :1] > 0
         self._damping = seen * (_WAVENUMBER**2 / 2 * shrinkage / max(int(seen.sum()), 1))
+        self.usual_information = _usual(information)
         blocks = (information[:, [0, 1, 1, 2]] + self._damping * [1, 0, 0, 1]).reshape(-1, 2, 2)
         weights = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
         matrix = sparse.csr_array(self.design.T @ (weights.tocsr() @ self.design))
@@ -176,6 +179,11 @@ class PointingModel:
         variance = self.priors["jitter"].variance
         jitter = self._roughness[self.jitter_nodes][0] @ nodes / variance if variance else np.zeros(len(nodes))
         return np.append(self._steady_precision * steady, jitter)
+
+
+def _usual(information: np.ndarray) -> float:
+    along_an_axis = (information[:, 0] + information[:, 2]) / 2
+    return float(np.quantile(along_an_axis[along_an_axis > 0], 0.4)) if (along_an_axis > 0).any() else 0.0
 
 
 def _interval(track: Track) -> float:

@@ -23,6 +23,7 @@ _SHARE = 0.04  # of a large observation
 _FEWEST = 300_000  # samples: fewer would save no time worth having
 _PER_KNOT = 4  # samples, which a smaller observation gets for each knot of its sky
 _ENOUGH = 700_000  # samples, beyond which only the share counts
+_SHARE_FOR_JITTER, _PER_KNOT_FOR_JITTER, _ENOUGH_FOR_JITTER = 0.2, 32, 3e6  # likewise, once jitter has been found
 _RUN_BEAMS = 20  # the length of a run, which is far more than its baseline remembers
 _RUN_SAMPLES = (96, 2048)  # the least and the most
 _FEWEST_GOOD = 12  # samples in a run, to tell its noise from
@@ -44,6 +45,16 @@ def samples_wanted(data: Timelines, knots: int) -> int:
     """How many samples to fit on, for a sky of so many observed knots."""
     wanted = max(_SHARE * data.size, _FEWEST, min(_PER_KNOT * knots, _ENOUGH))
     return int(min(wanted, data.size))
+
+
+def samples_for_jitter(data: Timelines, knots: int) -> int:
+    """How many to go on with if there is jitter.
+
+    The part of it that follows the place on the sky only warps the map. It shows in how the two ends of the array
+    disagree on faint structure, which must therefore stand above the noise of the fitted sky.
+    """
+    wanted = min(_PER_KNOT_FOR_JITTER * knots, max(_ENOUGH_FOR_JITTER, _SHARE_FOR_JITTER * data.size))
+    return int(min(max(wanted, samples_wanted(data, knots)), data.size))
 
 
 def choose_runs(

@@ -196,6 +196,7 @@ def _report(measured: Measured, corrected: Collection[str], timed: bool) -> dict
     if "jitter" in measured.found:
         rms = measured.offsets_rms["jitter"]
         facts |= {"jitter_rms": rms, "jitter_time": measured.jitter_time}
+        facts["warp"] = measured.warp if "jitter" in corrected else max(measured.warp, rms / 2)
         sizes["jitter"] = f"the pointing jitters by {rms:.2f} arcsec on each axis"
     if "detector_gains" in measured.found:
         scatter = float(np.concatenate(measured.detector_gains).std())

@@ -46,7 +46,8 @@ def weigh(fit: Fit, pieces: Sequence[Piece], evenly: bool = False) -> bool:
     def reweigh(blur: float, piece: Piece) -> np.ndarray:
         steepest = np.zeros((len(piece.white), 2))
         noise = (piece.white, piece.stiffness, blur)
-        kernels.reweigh(piece.part.runs, piece.linear, *noise, fit.rounds == 0, piece.work, steepest)
+        kernels.reweigh(piece.part.runs, piece.linear, *noise, not piece.weighted, piece.work, steepest)
+        piece.weighted = True
         return np.column_stack([steepest[:, 0], steepest[:, 1] ** 2]) / piece.white[:, np.newaxis]
 
     first_blur = assumed_blur()

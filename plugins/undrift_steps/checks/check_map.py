@@ -13,10 +13,12 @@ from undrift_steps.checks.distortion import check_distortion
 from undrift_steps.checks.errors import (
     pixel_errors,
     real_noise,
+    sampling_errors,
     smearing_errors,
     smooth_error,
     source_errors,
     unconfirmed_errors,
+    warp_errors,
 )
 from undrift_steps.checks.halves import check_halves, compare_halves, trusted_scales
 from undrift_steps.checks.legs import leg_senses
@@ -24,7 +26,7 @@ from undrift_steps.checks.null_maps import SPLITS, noise_model
 from undrift_steps.checks.residuals import gather_residuals, noisiest_legs
 from undrift_steps.checks.scales import noise_factors
 from undrift_steps.checks.sky_leaks import check_gains, check_pointing, measure_leaks
-from undrift_steps.checks.sources import find_sources
+from undrift_steps.checks.sources import Sources, find_sources
 from undrift_steps.checks.wording import Wording
 from undrift_steps.toolkit import Drift, Maps, beam_in_pixels, grid_of, measure_motion
 
@@ -53,7 +55,7 @@ def check_map(
 
     The map gains the layers white_error, noise (maps of the real noise, with its correlations, which photometry uses),
     source_error (the part of the error that only bright sources have, and lone features on the rim)
-    and half_difference.
+    and half_difference; and under jitter warp_error, the change from moving the map by the error of its places.
 
     The other checks are of what the cleaning discarded, and of whether data minus sky follows the sky, its slope, or
     the place along the leg. Each one that fails is a warning, and fails a run with --strict.
@@ -82,10 +84,12 @@ def check_map(
     factors = noise_factors(halves.comparisons, halves.bands)
     noise = real_noise(model, white, factors, halves.bands)
     error = pixel_errors(noise, white, min(factors[0], 1))
-    local_variance = source_errors(null_maps, error, sources) ** 2
+    local_variance = np.maximum(source_errors(null_maps, error, sources), sampling_errors(sources, sky.coverage)) ** 2
     local_variance += unconfirmed_errors(sky.image, sky.coverage, error, 1 / (max(speeds) or np.inf)) ** 2
     if leaks:
         local_variance += smearing_errors(sources, leaks.pointing_error) ** 2
+    if (warp := _warp_layers(data, sources, white > 0)):
+        local_variance += np.sum(warp["warp_error"] ** 2, axis=0)
     source_error = np.where(np.isfinite(white), np.sqrt(local_variance), np.nan).astype(np.float32)
 
     words = Wording.of(sky)
@@ -111,12 +115,20 @@ def check_map(
 
     stacks = [f"difference_{split}" for split in SPLITS]
     layers = {name: values for name, values in sky.layers.items() if name not in stacks}
-    layers |= {"white_error": white, "noise": noise, "source_error": source_error}
+    layers |= {"white_error": white, "noise": noise, "source_error": source_error} | warp
     meta = dict(sky.meta)
     if halves.comparisons:
         layers["half_difference"] = model.null_maps[halves.worst_split()].data
         meta["noise_by_scale"] = halves.by_scale()
     return sky.replace(error=np.hypot(error, source_error), layers=layers, meta=meta)
+
+
+def _warp_layers(data: Timelines, sources: Sources, observed: np.ndarray) -> dict[str, np.ndarray]:
+    """The layer warp_error, if self_calibrate found jitter."""
+    warp = data.meta.get("self_calibration", {}).get("warp")
+    if not warp or grid_of(data).wcs is None:
+        return {}
+    return {"warp_error": warp_errors(sources, observed, beam_in_pixels({"beam_fwhm": warp}, grid_of(data)))}
 
 
 def _require_a_pair(sky: SkyMap, data: Timelines, noise_maps: int | None) -> None:

@@ -1,6 +1,6 @@
 """The whole error of each pixel, from maps of the noise and from the null maps."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import ndimage
@@ -70,18 +70,34 @@ def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], white_pow
 def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarray:
     """The rms of the noise maps, as a smooth function of the white-noise error, and at least `least` times that.
 
-    A few noise maps cannot tell each pixel's variance, so pixels of like depth are taken together.
+    A few noise maps cannot tell each pixel's variance, so pixels of like depth are taken together. The error of the
+    map's slope grows toward its edges whatever their depth, and is kept apart.
     """
     observed = white > 0
-    depth = np.log(white[observed])
-    ratio = np.mean([(image[observed] / white[observed]) ** 2 for image in noise], axis=0)
+    depth, fit_plane = np.log(white[observed]), _plane_fitter(white)
+    ratio, of_slope = np.zeros((2, len(depth)))
+    for image in noise:
+        plane = fit_plane(values := image[observed])
+        ratio += ((values - plane) / white[observed]) ** 2 / len(noise)
+        of_slope += (plane / white[observed]) ** 2 / len(noise)
     sample = depth[:: len(depth) // _ENOUGH_PIXELS + 1]
     classes = np.searchsorted(np.quantile(sample, _class_edges(len(depth))), depth)
     counts = np.bincount(classes)
     depths, ratios = (np.bincount(classes, values)[counts > 0] / counts[counts > 0] for values in (depth, ratio))
     error = white.astype(float)
-    error[observed] *= np.sqrt(np.interp(depth, depths, np.maximum(ratios, least**2)))
+    error[observed] *= np.sqrt(np.interp(depth, depths, np.maximum(ratios, least**2)) + of_slope)
     return error
+
+
+def _plane_fitter(white: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """What turns the values of the observed pixels into their weighted best plane, less its mean."""
+    observed = white > 0
+    weights = (white[observed].min() / white[observed]) ** 2
+    places = np.array(np.nonzero(observed), float)
+    places -= (places @ weights / weights.sum())[:, None]
+    weighted = places * weights
+    inverse = np.linalg.pinv(weighted @ places.T, 1e-10)
+    return lambda values: inverse @ (weighted @ values) @ places
 
 
 def smooth_error(noise: np.ndarray, error: np.ndarray, beam: int) -> float:
@@ -122,6 +138,22 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
     usual_structure = nearby(structure)
     share = np.divide(structure, usual_structure, out=np.ones(error.shape), where=usual_structure > 0)
     return np.sqrt(extra * (_EVEN_SHARE + (1 - _EVEN_SHARE) * share)) * np.nan_to_num(error)
+
+
+def sampling_errors(sources: Sources, coverage: np.ndarray) -> np.ndarray:
+    """On sources, how far the mean of a pixel's few samples lies from the sky's mean over that pixel."""
+    steepness = np.sum(np.square(_slopes(sources)), axis=0)
+    return np.where(sources.mask, np.sqrt(steepness / 12 / np.maximum(coverage, 1)), 0.0)
+
+
+def warp_errors(sources: Sources, observed: np.ndarray, warp: float) -> np.ndarray:
+    """What the map would change by, (2, ny, nx), if it moved by `warp` pixels along either axis."""
+    return np.where(observed, warp * np.array(_slopes(sources)), np.nan).astype(np.float32)
+
+
+def _slopes(sources: Sources) -> list[np.ndarray]:
+    """Along x and y."""
+    return [np.gradient(sources.filled, axis=axis) for axis in (1, 0)]
 
 
 def unconfirmed_errors(image: np.ndarray, coverage: np.ndarray, error: np.ndarray, one_pass: float) -> np.ndarray:

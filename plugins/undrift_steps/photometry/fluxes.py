@@ -112,7 +112,9 @@ class _Meter:
     def __init__(self, sky: SkyMap, statistic: str | None) -> None:
         self.sky, self.statistic = sky, statistic
         self.noise_variance = noise_variance(sky)
-        self.source_variance = np.nan_to_num(sky.layers.get("source_error", 0 * sky.error) ** 2)
+        self.warps = np.nan_to_num(sky.layers.get("warp_error", np.zeros((0, *sky.grid.shape))))
+        local_variance = np.nan_to_num(sky.layers.get("source_error", 0 * sky.error) ** 2)
+        self.source_variance = np.maximum(local_variance - np.sum(self.warps**2, axis=0), 0)
         self.white_variance = np.nan_to_num(sky.layers.get("white_error", sky.error) ** 2)
 
     def measure(self, footprint: Footprint, blanks: BlankApertures, factor: float) -> dict[str, float]:
@@ -127,6 +129,8 @@ class _Meter:
             if np.isnan(correlation):
                 correlation = np.fmax(blanks.sky_factor(), 1)
             variance = correlation**2 * independent + footprint.variance(self.source_variance)
+            for warp in self.warps:  # it moves a whole source, so its pixels' errors are not independent
+                variance += footprint.flux(warp, footprint.background(warp) if self.statistic else 0.0) ** 2
             if self.statistic == "median":
                 variance += (_MEDIAN_VARIANCE - 1) * footprint.ring_variance(self.white_variance)
             error, white_error = np.sqrt(variance), np.sqrt(footprint.variance(self.white_variance))

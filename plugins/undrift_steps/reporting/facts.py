@@ -84,6 +84,8 @@ def calibration_facts(meta: Mapping[str, Any]) -> dict[str, str] | None:
         add("scan_gains", "Each scan's gain", _listed(f"{gain:.3f}" for gain in found["scan_gains"]))
     if facts and found.get("pointing_error"):
         facts["Pointing error left"] = f"{found['pointing_error']:.2f} arcsec"
+    if found.get("warp"):
+        facts["Error of places in the map"] = f"{found['warp']:.2f} arcsec"
     return facts
 
 
