@@ -34,7 +34,7 @@ _ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
 # change, but up to a third while couplings are being found.
 _SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 1.5
 _UNSETTLED = 3.0  # a last round that changes the map by more is warned of
-_GENTLE = 0.2  # of a sample's noise; a change of the map that is less steep leaves the slopes in pixels good enough
+_GENTLE = 0.2  # of a sample's noise; a change of the map that is less steep is gentle
 _SLOPE_SPAN = 3  # pixels
 _ONE_SIGNED = 0.5  # a pattern's mean coupling, over its rms, above which the map can absorb it
 _FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
@@ -77,17 +77,16 @@ def estimate_noise(
 
     correction, made = np.zeros(grid_of(data).size), 0
     scans = measured(correction, None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
-    unpacked = correction  # the part of it that is still in the samples
     while made < rounds and any(map(_hides_in_the_map, scans)):
-        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry), unpacked)
+        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
         correction, made = correction + change, made + 1
-        unpacked = unpacked + change
-        if _steepness(unpacked, samples) > _GENTLE * usual_white(scans):
-            del samples
-            samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
-            unpacked = np.zeros_like(correction)
-        scans = measured(unpacked, shared, scans)
-        if size < (_SETTLED_WITH_PATTERNS if any(_one_signed_patterns(scan).size for scan in scans) else _SETTLED):
+        # The spectra hardly feel the slopes that a gentle change leaves in the pixels. A further solve would.
+        is_gentle = _steepness(change, samples) < _GENTLE * usual_white(scans)
+        if is_gentle and _is_settled(size, scans := measured(change, shared, scans)):
+            break
+        del samples
+        samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
+        if not is_gentle and _is_settled(size, scans := measured(np.zeros_like(change), shared, scans)):
             break
         if made == rounds > 1 and size > _UNSETTLED:
             amount = f"{np.std(change[samples.sky.weight > 0]):.2g} {unit_text(data.unit) or 'units'}"
@@ -120,6 +119,10 @@ def _hides_in_the_map(scan: Scan) -> bool:
     return any(scan.meta[key] for key in _FINDINGS)
 
 
+def _is_settled(change: float, scans: Sequence[Scan]) -> bool:
+    return change < (_SETTLED_WITH_PATTERNS if any(_one_signed_patterns(scan).size for scan in scans) else _SETTLED)
+
+
 def _one_signed_patterns(scan: Scan) -> np.ndarray:
     """The couplings, (detectors, n), of the patterns that the map can absorb, and whose fit its errors so bias."""
     is_pattern = [component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ()]
@@ -138,14 +141,12 @@ def _steepness(change: np.ndarray, samples: Samples) -> float:
     return float(np.sqrt(np.mean(steps**2))) / _SLOPE_SPAN if len(steps) else np.inf
 
 
-def _solve_roughly(solver: Solver, start: np.ndarray) -> tuple[np.ndarray, float, SharedModel]:
-    """What GLS adds to the map `start`, that change's rms in white noise, and the shared noise that it found."""
+def _solve_roughly(solver: Solver) -> tuple[np.ndarray, float, SharedModel]:
+    """What GLS adds to the first sky, that change's rms in white noise, and the shared noise that it found."""
     system, problem = solver.system, data_problem(solver.system)
-    problem.x[: system.map.size] = start = system.map.pad(start)
     solver.solve([problem], [_ROUND])
     shared = [(own.couplings, system.series(problem.x, scan).copy()) for scan, own in enumerate(system.shared)]
-    change = problem.x[: system.map.size] - start
-    return system.map.crop(change).ravel(), solver.rms(change), shared
+    return system.map.crop(problem.x).ravel(), solver.rms(problem.x), shared
 
 
 def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str, np.ndarray]:
