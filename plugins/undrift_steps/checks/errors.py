@@ -141,9 +141,9 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
 
 
 def sampling_errors(sources: Sources, coverage: np.ndarray) -> np.ndarray:
-    """On sources, how far the mean of a pixel's few samples lies from the sky's mean over that pixel."""
+    """How far the mean of a pixel's few samples lies from the sky's mean over that pixel."""
     steepness = np.sum(np.square(_slopes(sources)), axis=0)
-    return np.where(sources.mask, np.sqrt(steepness / 12 / np.maximum(coverage, 1)), 0.0)
+    return np.sqrt(steepness / 12 / np.maximum(coverage, 1))
 
 
 def warp_errors(sources: Sources, observed: np.ndarray, warp: float) -> np.ndarray:

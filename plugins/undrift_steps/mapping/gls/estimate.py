@@ -15,13 +15,14 @@ from undrift_steps.mapping.gls.residual_spectra import (
     leg_offset_variance,
     measure_spectra,
     pixel_shares,
+    sharpen_line,
     take_out_decay,
 )
 from undrift_steps.mapping.gls.samples import Samples, pack_samples
 from undrift_steps.mapping.gls.shared_noise import groups_of
 from undrift_steps.mapping.gls.smooth_response import measure_geometry
 from undrift_steps.mapping.gls.solver import Goal, Solver, make_solver
-from undrift_steps.mapping.gls.subpixel import first_sky
+from undrift_steps.mapping.gls.subpixel import evenly_weighted, first_sky
 from undrift_steps.mapping.gls.system import data_problem
 from undrift_steps.numerics.gap_filling import filling_excess
 from undrift_steps.numerics.noise_factors import NoiseFit, fit_noise
@@ -65,15 +66,15 @@ def estimate_noise(
     Shared noise hides in the map that is subtracted. So if there is any, the step makes a GLS map, measures again, and
     repeats that until the map settles.
     """
-    moments = bin_moments(data)
-    samples = pack_samples(data, first_sky(data, moments))
+    even = evenly_weighted(data)
+    moments = bin_moments(even)
+    samples = pack_samples(even, first_sky(even, moments))
     groups = [_groupings(data, scan, group_by) for scan in data.scans]
     shares, geometry = pixel_shares(samples), measure_geometry(samples)
 
     def measured(sky: np.ndarray, shared: SharedModel | None, earlier: Sequence[Scan]) -> list[Scan]:
-        levelled = [bool(scan.meta["leg_offsets"]) for scan in earlier]
-        spectra = measure_spectra(samples, shares, samples.map.pad(sky), shared, levelled)
-        return _measured(samples, spectra, groups, earlier, patterns)
+        spectra = measure_spectra(samples, shares, samples.map.pad(sky), shared, earlier)
+        return _measured(data, samples, spectra, groups, earlier, patterns)
 
     correction, made = np.zeros(grid_of(data).size), 0
     scans = measured(correction, None, [scan.replace(meta=dict.fromkeys(_FINDINGS)) for scan in data.scans])
@@ -85,7 +86,7 @@ def estimate_noise(
         if is_gentle and _is_settled(size, scans := measured(change, shared, scans)):
             break
         del samples
-        samples = pack_samples(data, first_sky(data, moments, correction, usual_white(scans)))
+        samples = pack_samples(even, first_sky(even, moments, correction, usual_white(scans)))
         if not is_gentle and _is_settled(size, scans := measured(np.zeros_like(change), shared, scans)):
             break
         if made == rounds > 1 and size > _UNSETTLED:
@@ -163,6 +164,7 @@ def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str
 
 
 def _measured(
+    data: Timelines,
     samples: Samples,
     spectra: list[Spectra],
     groups: list[dict[str, np.ndarray]],
@@ -178,7 +180,7 @@ def _measured(
     whites = np.concatenate([columns[COLUMNS[0]] for columns, _ in described])
     usual = np.median(whites[np.isfinite(whites)]) if np.isfinite(whites).any() else 1.0
     scans = []
-    for scan, (columns, meta) in zip(samples.data.scans, described, strict=True):
+    for scan, (columns, meta) in zip(data.scans, described, strict=True):
         columns[COLUMNS[0]] = np.nan_to_num(columns[COLUMNS[0]], nan=usual)
         others = {name: column for name, column in scan.detectors.items() if name != "noise_coupling"}
         scans.append(scan.replace(detectors=others | columns, meta=scan.meta | meta))
@@ -217,7 +219,7 @@ def _fit_scan(
     meta["decay_time"] = decay * clock.interval
     meta["noise_lines"] = [
         {"frequency": centre / clock.interval, "width": width / clock.interval, "rms": float(np.sqrt(variance))}
-        for centre, width, variance in lines
+        for centre, width, variance in (sharpen_line(line, spectra, packed) for line in lines)
     ]
     return columns, meta
 

@@ -1,6 +1,7 @@
 """The cosine transforms of data minus sky, thinned to what the noise fit needs."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +16,7 @@ from undrift_steps.numerics.gap_filling import fill_gaps
 from undrift_steps.numerics.residual_rows import part_means, residual_rows, subtract_fit
 from undrift_steps.numerics.robust import SIGMA_PER_MAD, nan_median
 from undrift_steps.numerics.spectra import SIGNIFICANT, best_waveform
+from undrift_steps.numerics.steady_lines import PIECES, Line, piece_edges, piece_products, sharpened
 from undrift_steps.toolkit import stretches
 
 _COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
@@ -47,14 +49,16 @@ class Spectra:
     """At every cosine, summed over the detectors, each relative to its own fast noise."""
     leg_parts: np.ndarray
     """The mean of each eighth of each leg, (detectors, legs, 8); NaN where it has too few samples."""
+    line_products: dict[float, np.ndarray] = field(default_factory=dict)
+    """For the frequency of each line that was known before: the detectors' mean `piece_products`, over white^2."""
 
 
 def measure_spectra(
-    samples: Samples, share_of_weight: np.ndarray, sky: np.ndarray, shared: SharedModel | None, levelled: list[bool]
+    samples: Samples, share_of_weight: np.ndarray, sky: np.ndarray, shared: SharedModel | None, earlier: Sequence[Scan]
 ) -> list[Spectra]:
     """Transform each timeline less the padded map `sky`, in one pass. Gaps are filled around the `shared` noise.
 
-    In the scans that are `levelled`, each leg's own mean is taken out first.
+    The `earlier` scans have what was last found: each leg's mean is taken out if legs have offsets, and lines are timed.
     """
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [_part_edges(scan) for scan in samples.data.scans]
@@ -63,7 +67,13 @@ def measure_spectra(
     waves = [frozen(_drift_waves(samples, number).T) for number in range(len(spectra))]
     models = [_with_cosines(*shared[number], packed) if shared else None for number, packed in enumerate(samples.scans)]
 
-    def add(powers: list[np.ndarray], batch: Batch) -> None:
+    tones = [_tones(scan, packed) for scan, packed in zip(earlier, samples.scans, strict=True)]
+
+    def start() -> list[np.ndarray]:
+        powers = [np.zeros(packed.clock.length) for packed in samples.scans]
+        return powers + [np.zeros((len(own), 2, PIECES, PIECES)) for own in tones]
+
+    def add(totals: list[np.ndarray], batch: Batch) -> None:
         scan, packed, found = samples.data.scans[batch.scan], samples.scans[batch.scan], spectra[batch.scan]
         lines, scale, shares = _residual_rows(samples, batch, pixels)
         good = scale > 0
@@ -73,7 +83,7 @@ def measure_spectra(
         _take_out_drifts(lines, good, waves[batch.scan], scan.breaks, batch.rows)
         if found.leg_parts.size:
             found.leg_parts[batch.rows] = part_means(lines, good, edges[batch.scan])
-        for span in stretches(scan, "leg") if levelled[batch.scan] else ():
+        for span in stretches(scan, "leg") if earlier[batch.scan].meta["leg_offsets"] else ():
             in_leg = np.maximum(good[:, span].sum(axis=1, keepdims=True), 1)
             lines[:, span] -= np.sum(lines[:, span], axis=1, where=good[:, span], keepdims=True) / in_leg
         lines *= scale
@@ -87,15 +97,38 @@ def measure_spectra(
         np.square(cosines, out=cosines)
         fast = nan_median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]]) if len(found.numbers) else 0
         usable = (counts >= _FEWEST_SAMPLES) & (fast > 0)
-        powers[batch.scan] += np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable) @ cosines
+        inverse = np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable)
+        totals[batch.scan] += inverse @ cosines
+        for total, wave in zip(totals[len(spectra) + batch.scan], tones[batch.scan].values(), strict=True):
+            in_sigma = lines * np.sqrt(inverse)[:, None] / SIGMA_PER_MAD
+            products = piece_products(in_sigma, good, wave, piece_edges(packed.live_times))
+            total += products.real, products.imag
 
-    powers = samples.accumulate(lambda: [np.zeros(packed.clock.length) for packed in samples.scans], add)
-    for found, power in zip(spectra, powers, strict=True):
+    totals = samples.accumulate(start, add)
+    for found, own, power, products in zip(spectra, tones, totals, totals[len(spectra) :], strict=False):
         found.power = power
         for array in (found.cosines, found.counts, found.leg_parts):
             workspace().comm.allreduce(array)
         found.counts[found.counts < _FEWEST_SAMPLES] = 0
+        means = (products[:, 0] + 1j * products[:, 1]) / max(np.count_nonzero(found.counts), 1)
+        found.line_products = dict(zip(own, means, strict=True))
     return spectra
+
+
+def _tones(scan: Scan, packed: ScanSamples) -> dict[float, np.ndarray]:
+    """A complex wave for each of the scan's lines, by its frequency in cycles for each sample."""
+    frequencies = [line["frequency"] * packed.clock.interval for line in scan.meta["noise_lines"] or ()]
+    return {frequency: np.exp(2j * np.pi * frequency * packed.clock.elapsed) for frequency in frequencies}
+
+
+def sharpen_line(line: Line, spectra: Spectra, packed: ScanSamples) -> Line:
+    """A line of the spectrum with its true frequency and width, if it was timed and is steady."""
+    timed = min(spectra.line_products, key=lambda frequency: abs(frequency - line[0]), default=np.inf)
+    if abs(timed - line[0]) * packed.clock.length > PIECES / 4:
+        return line
+    edges, live = piece_edges(packed.live_times), packed.live_times.astype(float)
+    times = np.add.reduceat(packed.clock.elapsed * live, edges) / np.add.reduceat(live, edges).clip(min=1)
+    return sharpened(line, timed, spectra.line_products[timed], times)
 
 
 def _residual_rows(samples: Samples, batch: Batch, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from undrift_steps.mapping.gls.own_noise import COLUMNS
 from undrift_steps.mapping.gls.samples import pack_samples
 from undrift_steps.mapping.gls.smooth_response import measure_geometry
 from undrift_steps.mapping.gls.solver import Goal, Solver, make_solver
-from undrift_steps.mapping.gls.subpixel import first_sky
+from undrift_steps.mapping.gls.subpixel import evenly_weighted, first_sky
 from undrift_steps.mapping.gls.system import Problem, data_problem, noise_problem
 from undrift_steps.toolkit import bin_moments, sky_map
 
@@ -48,6 +48,7 @@ def gls_map(
     given = ["inverse_noise" in scan.detectors for scan in data.scans]
     if not all(own or COLUMNS[0] in scan.detectors for own, scan in zip(given, data.scans, strict=True)):
         data = estimate_noise.function(data)
+    data = evenly_weighted(data)
     moments = bin_moments(data)
     naive, sky = sky_map(data, moments), first_sky(data, moments, earlier_correction(data), usual_white(data.scans))
     del moments

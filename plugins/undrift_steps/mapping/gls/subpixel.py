@@ -29,6 +29,7 @@ _FEWEST_DETECTORS = 16
 _MISFIT_OF_PLANES, _MISFIT_OF_SPLINE = 0.3, 0.05  # of the largest step to a neighbouring pixel
 _MISFIT_REPEATS = 10  # the misfit is not random, so it counts as much as noise of so many times its variance
 _MOST_CURVED = 0.03  # of the noise's variance, which the sky's curvature within pixels may add to it
+_ALIKE = 5.0  # a factor in weight
 _SPLINE_ROUNDS = 3
 _MARGIN = 3  # knots beyond the grid
 
@@ -53,6 +54,22 @@ class FirstSky:
             return signal
         with np.errstate(invalid="ignore"):
             return (signal - _spline_at(self.knots, places)).astype(signal.dtype)
+
+
+def evenly_weighted(data: Timelines) -> Timelines:
+    """The timelines with one weight for all detectors that have roughly the same.
+
+    GLS weights the noise by its own model. These weights only say where in a pixel the sky is sampled, and on steep sky
+    any difference between them adds an error.
+    """
+    if not all(isinstance(scan.weights, np.ndarray) and scan.weights.ndim == 1 for scan in data.scans):
+        return data
+    weights = [np.asarray(scan.weights) for scan in data.scans]
+    if not len(used := np.concatenate([own[own > 0] for own in weights])):
+        return data
+    usual = np.median(used)
+    evened = [np.where((own > usual / _ALIKE) & (own < usual * _ALIKE), usual, own) for own in weights]
+    return data.replace(scans=[scan.replace(weights=own) for scan, own in zip(data.scans, evened, strict=True)])
 
 
 def first_sky(
