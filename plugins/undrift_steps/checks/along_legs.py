@@ -16,6 +16,7 @@ _FEWEST_SAMPLES = 3 * _ORDER
 _FEWEST_LEGS = 4
 _CHANCE = 0.003  # that unrelated legs fail this check, over all groups and terms
 _LIMIT = 1.5  # of the map's error on large scales, which itself repeats in the residuals of all legs
+_SLOPE_MARGIN = 2.0  # its error has only two degrees of freedom
 _REMEDY = (
     "Ground pick-up, or settling after each turn, does this. Fit a drift for each leg (`per: leg`, with a higher "
     "`order`, in the last sls_iterative), and doubt structure that runs across the legs."
@@ -23,16 +24,18 @@ _REMEDY = (
 
 
 def check_along_legs(
-    data: Timelines, residuals: Residuals, senses: list[np.ndarray], error: float, words: Wording
+    data: Timelines, residuals: Residuals, senses: list[np.ndarray], error: float, slope_error: float, words: Wording
 ) -> Check | None:
     """Look for a pattern that is fixed to the time since a leg's start, or to the place along it.
 
-    `error` is that of the map on large scales.
+    `error` is that of the map on large scales, but for its slope, whose rms is `slope_error`.
     """
     groups = [group for group in _groups_of_legs(data, residuals, senses) if len(group) >= _FEWEST_LEGS]
     if not groups:
         return None
-    size = max(_repeating_part(group, _CHANCE / (len(groups) * _ORDER)) for group in groups)
+    # A wrong slope of the map repeats in all legs too, as a straight line.
+    shares = np.append(error / np.hypot(error, _SLOPE_MARGIN * slope_error), np.ones(_ORDER - 1))
+    size = max(_repeating_part(group * shares, _CHANCE / (len(groups) * _ORDER)) for group in groups)
     if not size:
         return Check("along legs", True, "Data minus sky does not repeat from leg to leg.", value=0.0, limit=_LIMIT)
     finding = (

@@ -83,9 +83,14 @@ def check_map(
 
     factors = noise_factors(halves.comparisons, halves.bands)
     noise = real_noise(model, white, factors, halves.bands)
-    error = pixel_errors(noise, white, min(factors[0], 1))
-    local_variance = np.maximum(source_errors(null_maps, error, sources), sampling_errors(sources, sky.coverage)) ** 2
-    local_variance += unconfirmed_errors(sky.image, sky.coverage, error, 1 / (max(speeds) or np.inf)) ** 2
+    level_error = pixel_errors(noise, white, min(factors[0], 1))
+    wide_error = smooth_error(noise, level_error, sources.side)
+    noise += factors[-1] * model.slopes
+    slope_error = factors[-1] * np.sqrt(np.mean(np.square(model.slopes, dtype=float), axis=0))
+    error = np.hypot(level_error, slope_error)
+    on_sources = np.maximum(source_errors(null_maps, level_error, sources), sampling_errors(sources, sky.coverage))
+    local_variance = on_sources**2
+    local_variance += unconfirmed_errors(sky.image, sky.coverage, level_error, 1 / (max(speeds) or np.inf)) ** 2
     if leaks:
         local_variance += smearing_errors(sources, leaks.pointing_error) ** 2
     if (warp := _warp_layers(data, sources, white > 0)):
@@ -94,6 +99,7 @@ def check_map(
 
     words = Wording.of(sky)
     usual_error, usual_white = (float(np.median(values[white > 0])) for values in (error, white))
+    usual_slope = float(np.sqrt(np.mean(slope_error[white > 0] ** 2)))
     checks = [
         check_halves(halves, usual_white, model.is_white, noisiest_legs(data, residuals), words),
         check_discarded(residuals, usual_error, gentler_cleaning(data), words),
@@ -101,12 +107,13 @@ def check_map(
         check_gains(leaks, sources, sky.grid, words) if leaks else None,
         check_pointing(leaks, sources, beam, words) if leaks else None,
         check_distortion(data, beam, words),
-        check_along_legs(data, residuals, senses, smooth_error(noise, error, sources.side), words),
+        check_along_legs(data, residuals, senses, wide_error, usual_slope, words),
         _check_solvers(sky, data),
     ]
     summary = [
         f"A typical pixel's error is {words.brightness(usual_error)}, {usual_error / usual_white:.2f} times the "
         "white-noise figure.",
+        *_of_the_slope(usual_slope, float(np.median(level_error[white > 0])), words),
         trusted_scales(halves, words),
         *_caveats(sky, data, has_sources=leaks is not None),
     ]
@@ -154,6 +161,15 @@ def _check_solvers(sky: SkyMap, data: Timelines) -> Check | None:
         finding = f"{' and '.join(short)} stopped before converging, and the errors do not include what was left."
         return Check("solvers", False, finding, f"Give it more iterations: --set {short[0]}.max_iterations=5000")
     return Check("solvers", True, "The solvers converged.") if last else None
+
+
+def _of_the_slope(slope_error: float, other_error: float, words: Wording) -> list[str]:
+    if slope_error < other_error / 2:
+        return []
+    return [
+        f"It includes an unknown slope across the whole map, of {words.brightness(slope_error)} rms, which a "
+        f"background ring removes; the rest is {words.brightness(other_error)}."
+    ]
 
 
 def _caveats(sky: SkyMap, data: Timelines, has_sources: bool) -> list[str]:

@@ -1,6 +1,6 @@
 """The whole error of each pixel, from maps of the noise and from the null maps."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import ndimage
@@ -70,34 +70,18 @@ def _add_drift_noise(noise: np.ndarray, drift_noise: list[np.ndarray], white_pow
 def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarray:
     """The rms of the noise maps, as a smooth function of the white-noise error, and at least `least` times that.
 
-    A few noise maps cannot tell each pixel's variance, so pixels of like depth are taken together. The error of the
-    map's slope grows toward its edges whatever their depth, and is kept apart.
+    A few noise maps cannot tell each pixel's variance, so pixels of like depth are taken together.
     """
     observed = white > 0
-    depth, fit_plane = np.log(white[observed]), _plane_fitter(white)
-    ratio, of_slope = np.zeros((2, len(depth)))
-    for image in noise:
-        plane = fit_plane(values := image[observed])
-        ratio += ((values - plane) / white[observed]) ** 2 / len(noise)
-        of_slope += (plane / white[observed]) ** 2 / len(noise)
+    depth = np.log(white[observed])
+    ratio = np.mean([(image[observed] / white[observed]) ** 2 for image in noise], axis=0)
     sample = depth[:: len(depth) // _ENOUGH_PIXELS + 1]
     classes = np.searchsorted(np.quantile(sample, _class_edges(len(depth))), depth)
     counts = np.bincount(classes)
     depths, ratios = (np.bincount(classes, values)[counts > 0] / counts[counts > 0] for values in (depth, ratio))
     error = white.astype(float)
-    error[observed] *= np.sqrt(np.interp(depth, depths, np.maximum(ratios, least**2)) + of_slope)
+    error[observed] *= np.sqrt(np.interp(depth, depths, np.maximum(ratios, least**2)))
     return error
-
-
-def _plane_fitter(white: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """What turns the values of the observed pixels into their weighted best plane, less its mean."""
-    observed = white > 0
-    weights = (white[observed].min() / white[observed]) ** 2
-    places = np.array(np.nonzero(observed), float)
-    places -= (places @ weights / weights.sum())[:, None]
-    weighted = places * weights
-    inverse = np.linalg.pinv(weighted @ places.T, 1e-10)
-    return lambda values: inverse @ (weighted @ values) @ places
 
 
 def smooth_error(noise: np.ndarray, error: np.ndarray, beam: int) -> float:

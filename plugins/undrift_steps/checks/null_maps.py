@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from undrift import Block, Flag, SkyMap, Timelines
+from undrift_steps.checks.planes import Planes
 from undrift_steps.numerics.binning import WEIGHT, error_of, mean_of
 from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
 from undrift_steps.toolkit import beam_in_pixels, bin_moments, grid_of
@@ -34,6 +35,8 @@ class NoiseModel:
     is_white: bool
     drift_noise: np.ndarray | None
     """The last drift fit's own noise maps, if it made any."""
+    slopes: np.ndarray
+    """For each noise map, the plane that has been taken out of it; zeros for white noise."""
 
 
 def noise_model(
@@ -52,7 +55,13 @@ def noise_model(
     if noise is not None and (null_maps := _null_maps_in(sky)):
         # GLS fits a drift for each scan anew, and has that error in its own noise maps; one for each leg it keeps.
         is_kept = drift_noise is not None and any(term["per"] == "leg" for term in data.drifts[-1].terms)
-        return NoiseModel(noise, null_maps, sky.image, False, drift_noise if is_kept else None)
+        planes = Planes(white)
+        slopes = np.array([planes.of(image) for image in noise])
+        level = {
+            split: NullMap(null.data - planes.of(null.data), null.model - planes.of(null.model))
+            for split, null in null_maps.items()
+        }
+        return NoiseModel(noise - slopes, level, sky.image, False, drift_noise if is_kept else None, slopes)
     moments = bin_moments(data)
     null_maps, as_in_map = _binned_null_maps(data, moments, senses, random), _gridding(sky, data, moments)
     if noise is None:
@@ -62,7 +71,7 @@ def noise_model(
     if drift_noise is not None:
         drift_noise = np.array([as_in_map(image) for image in drift_noise])
     null_maps = {split: NullMap(as_in_map(null.data), as_in_map(null.model)) for split, null in null_maps.items()}
-    return NoiseModel(noise, null_maps, mean_of(moments).reshape(white.shape), True, drift_noise)
+    return NoiseModel(noise, null_maps, mean_of(moments).reshape(white.shape), True, drift_noise, np.zeros_like(noise))
 
 
 def _gridding(sky: SkyMap, data: Timelines, moments: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

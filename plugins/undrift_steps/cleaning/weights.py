@@ -6,15 +6,19 @@ import numpy as np
 from pydantic import Field
 
 from undrift import Block, Flag, Timelines, note, step, warn
+from undrift.sdk import counted
+from undrift_steps.cleaning.blind import are_blind, response_sums
 from undrift_steps.cleaning.losses import MOST_DISCARDED
 from undrift_steps.cleaning.robust_sky import ROBUST_MAPS, measure_sky, minus_sky, side_by_side
-from undrift_steps.numerics.binning import WEIGHT, mean_of
+from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
 from undrift_steps.numerics.robust import median_where, scatter_where, white_level
 from undrift_steps.toolkit import Maps, bin_moments, with_flag
 
 _FEWEST = 10  # samples that a scatter can be told from
 _CALM_SHARE = 0.6  # of a timeline or a leg
 _WHOLE_PIXEL = 0.99  # of its weight: the residual of a sample that has so much tells nothing
+_ARRAY = 32  # detectors
+_ALIKE = 3.0  # a factor in noise
 _HEAVIEST = 1e4  # times the median weight
 
 
@@ -26,8 +30,14 @@ def flag_dead(
         float, Field(ge=0, lt=1, description="Dead: less white noise than this times the median.")
     ] = 0.003,
     noisy: Annotated[float | None, Field(gt=1, description="Also flag those with more than this times it.")] = None,
+    quiet_in_array: Annotated[
+        float, Field(ge=0, lt=1, description="Dead too, among 32 or more that are alike: less than this times theirs.")
+    ] = 0.2,
 ) -> Timelines:
     """Flag the timelines that stay constant while the others do not, and optionally the very noisy ones.
+
+    A dead detector may still read some noise of the electronics, and would then get the most weight of all. So in an
+    array of like detectors, one that is far quieter than the quietest tenth is flagged too.
 
     It warns if the noisy ones are over 3% of the timelines. The constant ones hold nothing that could be lost.
     """
@@ -36,7 +46,7 @@ def flag_dead(
     for level in map(np.concatenate, levels):
         usual = np.median(level[level > 0]) if (level > 0).any() else np.nan
         too_noisy.append(level > (noisy or np.inf) * usual)
-        dead.append((level <= quiet * usual) | too_noisy[-1])
+        dead.append((level <= quiet * usual) | (level < quiet_in_array * _quietest_of_alike(level)) | too_noisy[-1])
     note(dead_timelines=int(sum(map(np.count_nonzero, dead))))
     if (share := np.concatenate(too_noisy).mean()) > MOST_DISCARDED:
         warn(
@@ -45,6 +55,14 @@ def flag_dead(
     if not any(map(np.any, dead)):
         return data
     return data.rewrite(lambda block: with_flag(block, dead[block.index][block.rows, None], Flag.DEAD), "flagging")
+
+
+def _quietest_of_alike(levels: np.ndarray) -> float:
+    """The noise that nine in ten detectors exceed; NaN unless they are many and alike."""
+    if len(levels := levels[levels > 0]) < _ARRAY:
+        return np.nan
+    low, high = np.quantile(levels, [0.1, 0.9])
+    return float(low) if high < _ALIKE * low else np.nan
 
 
 @step(memory=Maps(ROBUST_MAPS.per_thread, ROBUST_MAPS.shared + 6))
@@ -62,18 +80,19 @@ def weigh(
 
     Run it after a first dedrifting. Masked samples, outliers and samples where the sky is steep do not count toward
     the variance, so a pass over a source costs no weight. Where too few samples share a pixel with others, the
-    scatter from one sample to the next is used. A constant detector is flagged, as flag_dead does. Weights that the
-    data already have are rescaled.
+    scatter from one sample to the next is used. A constant detector is flagged, as flag_dead does, and so is one of an
+    array that does not show the sky that the others do. Weights that the data already have are rescaled.
     """
-    data = flag_dead.function(data)
+    data = flag_dead.function(data, quiet_in_array=0)
     moments = bin_moments(data)
     heaviest_pixel = moments[:, WEIGHT].max()
     naive = side_by_side(mean_of(moments), moments[:, WEIGHT] / heaviest_pixel)  # in the range of single precision
     sky = measure_sky(data, moments)
     is_calm = (sky.leeway <= sky.calm).ravel()
+    map_variance = scatter_of(moments)[2] / heaviest_pixel
     del moments, sky
 
-    def measure(block: Block) -> np.ndarray:
+    def measure(block: Block) -> tuple[np.ndarray, np.ndarray]:
         residuals, pixel_weight = minus_sky(block, naive)
         unmasked, calm = ~np.isnan(residuals) & (block.flags == 0), is_calm[block.pixel]
         weights = np.where(unmasked, block.weights, 0.0)
@@ -84,22 +103,24 @@ def weigh(
         scaled = residuals * root_weight / np.sqrt(1 - np.minimum(share, _WHOLE_PIXEL))
 
         def variance(samples: slice | np.ndarray) -> np.ndarray:
-            counted = _off_steep_sky(unmasked[:, samples], calm[:, samples])
-            shared = counted & use[:, samples]
+            taken = _off_steep_sky(unmasked[:, samples], calm[:, samples])
+            shared = taken & use[:, samples]
             scatter = scatter_where(scaled[:, samples], shared)
             alone = np.count_nonzero(shared, axis=1) < _FEWEST
             if alone.any():
                 signal, weight = block.signal[:, samples][alone], root_weight[:, samples][alone]
-                scatter[alone] = _white_scatter(signal, weight, counted[alone])
+                scatter[alone] = _white_scatter(signal, weight, taken[alone])
             return scatter**2
 
         variances = np.tile(variance(slice(None))[:, None], block.scan.leg.max() + 1 if per == "leg" else 1)
         for leg in np.unique(block.scan.leg) if per == "leg" else ():
             of_leg = variance(np.flatnonzero(block.scan.leg == leg))
             variances[:, leg] = np.where(np.isnan(of_leg), variances[:, leg], of_leg)
-        return variances
+        return variances, response_sums(block.signal, residuals, np.float64(map_variance) / pixel_weight)
 
-    variances = [np.concatenate(parts) for parts in data.collect(measure, "scatter")]
+    measured = data.collect(measure, "scatter")
+    variances, responses = ([np.concatenate([part[n] for part in parts]) for parts in measured] for n in (0, 1))
+    data = _without_blind(data, [are_blind(sums) for sums in responses])
     known = np.concatenate([variance[variance > 0] for variance in variances])
     usual = float(np.median(known)) if len(known) else 1.0
     scans = []
@@ -111,6 +132,13 @@ def weigh(
             earlier = np.ones(scan.leg.max() + 1) if scan.leg_weights is None else scan.leg_weights
             scans.append(scan.replace(leg_weights=_evened(factor * earlier, alike)))
     return data.replace(scans=scans)
+
+
+def _without_blind(data: Timelines, blind: list[np.ndarray]) -> Timelines:
+    if not (count := sum(map(np.count_nonzero, blind))):
+        return data
+    note(f"{counted(count, 'timeline')} did not show the sky that the others do: flagged as dead.")
+    return data.rewrite(lambda block: with_flag(block, blind[block.index][block.rows, None], Flag.DEAD), "flagging")
 
 
 def _evened(leg_weights: np.ndarray, alike: float) -> np.ndarray:
