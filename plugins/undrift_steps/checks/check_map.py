@@ -54,7 +54,7 @@ def check_map(
     of a pixel, but for the zero level and the calibration.
 
     The map gains the layers white_error, noise (maps of the real noise, with its correlations, which photometry uses),
-    source_error (the part of the error that only bright sources have, and lone features on the rim)
+    source_error (the part of the error that only sources and steep sky have, and lone features on the rim)
     and half_difference; and under jitter warp_error, the change from moving the map by the error of its places.
 
     The other checks are of what the cleaning discarded, and of whether data minus sky follows the sky, its slope, or
@@ -76,7 +76,7 @@ def check_map(
         )
     null_maps = list(model.null_maps.values())
     sources = find_sources(model.image, white, [model.noise[0], *(null.data for null in null_maps[:1])], beam)
-    halves = compare_halves(model.null_maps, white, sources.mask, limit)
+    halves = compare_halves(model, white, sources.mask, limit)
     beam_samples = [max(beam, 2) / speed if speed > 0 else 1 for speed in speeds]
     residuals = gather_residuals(data, model.image, sky.coverage, sources, beam_samples)
     leaks = measure_leaks(residuals.on_sources, sources)
@@ -88,12 +88,12 @@ def check_map(
     noise += factors[-1] * model.slopes
     slope_error = factors[-1] * np.sqrt(np.mean(np.square(model.slopes, dtype=float), axis=0))
     error = np.hypot(level_error, slope_error)
-    on_sources = np.maximum(source_errors(null_maps, level_error, sources), sampling_errors(sources, sky.coverage))
-    local_variance = on_sources**2
+    sampling = sampling_errors(sources, sky.coverage, level_error)
+    local_variance = np.maximum(source_errors(null_maps, level_error, sources), sampling) ** 2
     local_variance += unconfirmed_errors(sky.image, sky.coverage, level_error, 1 / (max(speeds) or np.inf)) ** 2
     if leaks:
         local_variance += smearing_errors(sources, leaks.pointing_error) ** 2
-    if (warp := _warp_layers(data, sources, white > 0)):
+    if warp := _warp_layers(data, sources, white > 0):
         local_variance += np.sum(warp["warp_error"] ** 2, axis=0)
     source_error = np.where(np.isfinite(white), np.sqrt(local_variance), np.nan).astype(np.float32)
 

@@ -124,9 +124,9 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
     return np.sqrt(extra * (_EVEN_SHARE + (1 - _EVEN_SHARE) * share)) * np.nan_to_num(error)
 
 
-def sampling_errors(sources: Sources, coverage: np.ndarray) -> np.ndarray:
+def sampling_errors(sources: Sources, coverage: np.ndarray, error: np.ndarray) -> np.ndarray:
     """How far the mean of a pixel's few samples lies from the sky's mean over that pixel."""
-    steepness = np.sum(np.square(_slopes(sources)), axis=0)
+    steepness = np.fmax(np.sum(np.square(_slopes(sources)), axis=0) - error**2, 0)  # noise alone gives error^2
     return np.sqrt(steepness / 12 / np.maximum(coverage, 1))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from undrift import Check
-from undrift_steps.checks.null_maps import NullMap
+from undrift_steps.checks.null_maps import NoiseModel
 from undrift_steps.checks.scales import Bands, Comparison, compare
 from undrift_steps.checks.wording import Wording
 from undrift_steps.toolkit import each_in_threads
@@ -46,12 +46,17 @@ class Halves:
         return {"scale": self.bands.scales.tolist()} | ratios
 
 
-def compare_halves(null_maps: dict[str, NullMap], white: np.ndarray, on_sources: np.ndarray, limit: float) -> Halves:
+def compare_halves(model: NoiseModel, white: np.ndarray, on_sources: np.ndarray, limit: float) -> Halves:
     """Compare each null map with its model, away from the sources."""
     bands = Bands(white > 0)
     use = (white > 0) & ~on_sources
-    compared = each_in_threads(lambda null: compare(null, white, use, bands), list(null_maps.values()))
-    found = dict(zip(null_maps, compared, strict=True))
+
+    def compared(split: str) -> Comparison | None:
+        # Shared noise cancels between neighbouring detectors, so their difference tests only a part of the noise.
+        whole = model.noise[0] if split == "detectors" and not model.is_white else None
+        return compare(model.null_maps[split], white, use, bands, whole)
+
+    found = dict(zip(model.null_maps, each_in_threads(compared, list(model.null_maps)), strict=True))
     return Halves({split: comparison for split, comparison in found.items() if comparison is not None}, bands, limit)
 
 

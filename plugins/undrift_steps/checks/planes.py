@@ -1,4 +1,4 @@
-"""The slope across a map. Under shared noise it holds much of the error, in two numbers that no statistic of pixels fits."""
+"""The slope across a map. Under shared noise its two numbers hold much of the error, so they are kept apart."""
 
 import numpy as np
 

@@ -79,8 +79,13 @@ class Comparison:
         return np.exp(levels)
 
 
-def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> Comparison | None:
-    """Compare on the pixels `use`, each in units of its white-noise error. None if they hold no noise."""
+def compare(
+    null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands, whole: np.ndarray | None = None
+) -> Comparison | None:
+    """Compare on the pixels `use`, each in units of its white-noise error. None if they hold no noise.
+
+    `whole` is a map of all the noise, if the null maps hold only a part of it. The rest is then taken to be right.
+    """
     use = use & np.isfinite(null.data) & np.isfinite(null.model)
     if not use.any():
         return None
@@ -95,7 +100,9 @@ def compare(null: NullMap, white: np.ndarray, use: np.ndarray, bands: Bands) -> 
     pixels = _effective_count(squares.sum(), np.vdot(squares, squares))
     model_freedom = np.minimum(model_modes * filled, pixels).clip(min=1)
     data_freedom = np.clip(data_modes * filled, _LEAST_FREEDOM * model_freedom, model_freedom).clip(min=1)
-    return Comparison(data_power / model_power, data_freedom, model_freedom, (data_power - model_power) / use.sum())
+    rest = 0.0 if whole is None else np.maximum(bands.power(in_sigma(whole, white, use))[0] - model_power, 0)
+    ratio = (data_power + rest) / (model_power + rest)
+    return Comparison(ratio, data_freedom, model_freedom, (data_power - model_power) / use.sum())
 
 
 def in_sigma(image: np.ndarray, white: np.ndarray, use: np.ndarray) -> np.ndarray:

@@ -134,7 +134,7 @@ def slope_bands(image: np.ndarray, weight: np.ndarray, axis: int) -> np.ndarray:
     for total, values in zip(sums, (np.diff(image, axis=axis) * trust, trust), strict=True):
         total[earlier] = values
         total[later] += values
-    bands, before = np.empty((image.size, len(_SMOOTHINGS))), 0.0
+    bands, before = np.empty((image.size, len(_SMOOTHINGS))), np.zeros(image.size)
     for band, sigma in zip(bands.T, _SMOOTHINGS, strict=True):
         total, share = (_smoothed(x, sigma).ravel() for x in sums)
         slope = np.divide(total, share, out=np.zeros(image.size), where=share > 1e-6 * share.max())

@@ -28,7 +28,7 @@ def piece_products(lines: np.ndarray, good: np.ndarray, wave: np.ndarray, edges:
 
 
 def sharpened(line: Line, frequency: float, products: np.ndarray, times: np.ndarray) -> Line:
-    """The `line` as the mean `products` at that `frequency` show it, if it is steady. `times` are those of the pieces."""
+    """The `line` as the mean `products` at that `frequency` show it, if it is steady. `times` are the pieces'."""
     lags = np.subtract.outer(times, times)
     if not (step := np.median(np.diff(times))) > 0:
         return line

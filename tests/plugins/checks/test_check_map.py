@@ -6,6 +6,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 import undrift
+from benchmarks.calibration import pointing_error
 from benchmarks.errors import error_ratios
 from support import unmodelled
 from support.simulated import NO_DRIFT, observe
@@ -15,12 +16,15 @@ from undrift_steps import (
     check_map,
     convert_map,
     flag,
+    gls_map,
     gridded_map,
     naive_map,
     select,
+    self_calibrate,
     sls_iterative,
     true_map,
 )
+from undrift_steps.toolkit import Placer
 
 pytestmark = pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 FIELD = NO_DRIFT | {"detectors": 128, "size": 420, "legs": 8, "pixel_size": 3.2, "sky": "faint", "sources": 6}
@@ -189,3 +193,53 @@ def test_refusals(clean):
         check_map(convert_map(naive_map(clean), unit="Jy/pixel"), clean)
     with pytest.raises(UndriftError, match="checked already"):
         check_map(checked(clean), clean)
+
+
+def with_noise_maps(data, noise, **differences):
+    sky = naive_map(data)
+    layers = {f"difference_{split}": maps * sky.error for split, maps in differences.items()}
+    return check_map(sky.replace(layers=layers | {"noise": noise, "white_error": sky.error}), data)
+
+
+def test_the_error_of_the_maps_slope_grows_toward_its_edges_and_is_told():
+    data = observe(**FIELD | {"sky": "empty", "sources": 0})
+    white, (y, x) = naive_map(data).error, np.indices(data.grid.shape) - np.reshape(data.grid.shape, (2, 1, 1)) / 2
+    draws = np.random.default_rng(0).normal(size=(4, *white.shape))
+    sky = with_noise_maps(data, draws[:2] * white + 0.02 * np.sqrt(2) * np.array([x, y]), scans=draws[2:])
+    expected = np.hypot(white, 0.02 * np.hypot(x, y))
+    assert np.nanquantile(sky.error / expected, [0.02, 0.98]) == pytest.approx(1, abs=0.1)
+    assert "unknown slope" in str(sky.verdict)
+
+
+def test_a_small_excess_between_detectors_does_not_multiply_the_noise_that_they_share():
+    data = observe(**FIELD | {"sky": "empty", "sources": 0})
+    white, random = naive_map(data).error, np.random.default_rng(0)
+    smooth = ndimage.gaussian_filter(random.normal(size=(3, *white.shape)), (0, 6, 6), mode="wrap")
+    smooth, draws = smooth / smooth.std(), random.normal(size=(4, *white.shape))
+    draws[2] += 0.2 * smooth[2]
+    sky = with_noise_maps(data, (draws[:2] + 2 * smooth[:2]) * white, detectors=draws[2:])
+    assert sky.verdict["halves"].passed
+    assert np.nanmedian(sky.error / white) == pytest.approx(np.sqrt(5), rel=0.15)
+
+
+def test_the_errors_on_steep_sky_hold_against_its_mean_over_each_pixel():
+    def wave(x, y):
+        return 300 * np.sin(x / 5) * np.sin(y / 7)
+
+    data = observe(**FIELD | {"sky": "empty", "sources": 0})
+    data = data.rewrite(lambda block: {"signal": block.signal + wave(*Placer(data.grid)(block))})
+    sky = check_map(gls_map(data, noise_maps=2), data)
+    wrong = sky.image - wave(*np.indices(sky.grid.shape)[::-1]) * np.sinc(0.1 / np.pi) * np.sinc(1 / 14 / np.pi)
+    assert np.nanstd(wrong / sky.layers["white_error"]) > 3
+    assert np.nanstd(wrong / sky.error) == pytest.approx(1, abs=0.25)
+
+
+def test_the_warp_that_jitter_leaves_is_small_and_in_the_errors():
+    data = observe(**FIELD | {"sky": "diffuse", "sky_level": 10, "detectors": None, "legs": 5}, jitter=1.0)
+    calibrated = self_calibrate(data)
+    left = pointing_error(calibrated)
+    assert left < 0.25
+    assert left / 2 < calibrated.meta["self_calibration"]["warp"] < 2 * left
+    sky = checked(calibrated)
+    slope = np.gradient(sky.image, axis=1) * calibrated.meta["self_calibration"]["warp"] / 3.2
+    assert np.nanmax(abs(sky.layers["warp_error"][0])) == pytest.approx(np.nanmax(abs(slope)), rel=0.01)

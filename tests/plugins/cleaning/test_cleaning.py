@@ -111,3 +111,36 @@ def test_weights_that_the_data_have_are_rescaled_to_inverse_variances():
     signal, pixel = sigma[:, None] * random.normal(size=(4, 4000)), random.integers(100, size=(4, 4000))
     data = Timelines(Scan(signal, pixel=pixel, weights=[5.0, 0.2, 3, 10]), grid=Grid((10, 10)))
     np.testing.assert_allclose(weigh(data).scans[0].weights, sigma**-2, rtol=0.15)
+
+
+def with_blind_detectors(noise, **settings):
+    """Every fortieth detector reads nothing but white noise of that rms."""
+    data, random = observe(**NO_DRIFT | settings, pixel_size=3.2), np.random.default_rng(0)
+    blind = np.arange(data.scans[0].shape[0]) % 40 == 7
+    readings = [random.normal(0, noise, scan.shape) for scan in data.scans]
+
+    def blinded(block):
+        return {"signal": np.where(blind[block.rows, None], readings[block.index][block.rows], block.signal)}
+
+    return data.rewrite(blinded), blind
+
+
+def dead_in(data):
+    return (data.scans[0].flags & Flag.DEAD != 0).any(axis=1)
+
+
+def test_dead_detectors_that_read_a_little_noise_are_found():
+    data, blind = with_blind_detectors(0.05, sky="empty")
+    np.testing.assert_array_equal(dead_in(flag_dead(data)), blind)
+    assert not dead_in(flag_dead(data, quiet_in_array=0)).any()
+
+
+def test_a_quiet_detector_is_kept_among_others_that_are_unlike():
+    data, levels = observe(**NO_DRIFT, sky="empty"), np.append(1 / 30, np.geomspace(1, 10, 255))[:, None]
+    assert not dead_in(flag_dead(data.rewrite(lambda block: {"signal": block.signal * levels[block.rows]}))).any()
+
+
+@pytest.mark.parametrize(("sky", "found"), [({"sky": "diffuse", "sky_level": 10}, True), ({"sky": "empty"}, False)])
+def test_detectors_with_the_usual_noise_and_no_sky_are_found_where_there_is_sky(sky, found):
+    data, blind = with_blind_detectors(1.0, **sky)
+    np.testing.assert_array_equal(dead_in(weigh(data)), blind & found)

@@ -6,6 +6,7 @@ import pytest
 from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Scan, Timelines, UndriftError, UndriftWarning
 from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, sls_iterative, true_map
+from undrift_steps.numerics.steady_lines import piece_edges, piece_products, sharpened
 
 
 def measured(**faults):
@@ -99,3 +100,34 @@ def test_tiny_and_noiseless_data_give_their_sky(shape, noise):
 def test_an_unknown_group_is_refused():
     with pytest.raises(UndriftError, match="Did you mean 'subarray'"):
         estimate_noise(observe(detectors=16, size=100, legs=2), group_by="subaray")
+
+
+def test_a_steady_tone_is_found_narrow_through_the_gaps_of_a_mini_map():
+    layout = {"size": 180, "width": 40, "legs": 10, "angles": [70, 110], "between_legs": "flagged"}
+    line = measured(**layout, tone=2, tone_frequency=1.3013).scans[0].meta["noise_lines"][0]
+    assert line["frequency"] == pytest.approx(1.3013, abs=2e-4)  # the spectrum's bins are 4e-3 Hz wide
+    assert line["width"] < 5e-4
+    assert line["rms"] == pytest.approx(np.sqrt(2), rel=0.15)
+
+
+@pytest.mark.parametrize("width", [1e-5, 1e-4])
+def test_the_width_of_a_line_is_told_from_how_its_phase_wanders(width):
+    random, time = np.random.default_rng(0), np.arange(3000)
+    phase = np.cumsum(random.normal(0, np.sqrt(2 * np.pi * width), (400, len(time))), axis=1)  # gives a Lorentzian
+    lines = 2 * np.cos(2 * np.pi * 0.1002 * time + phase + random.uniform(0, 7, (400, 1))) + random.normal(
+        size=phase.shape
+    )
+    edges = piece_edges(np.ones(len(time)))
+    products = piece_products(lines, np.ones(lines.shape, bool), np.exp(0.2j * np.pi * time), edges) / len(lines)
+    frequency, found, variance = sharpened((0.1, 0.01, 1.0), 0.1, products, edges + 125.0)
+    assert frequency == pytest.approx(0.1002, abs=1e-5)
+    assert found == pytest.approx(width, rel=0.2)
+    assert variance == pytest.approx(2, rel=0.1)
+
+
+def test_unequal_weights_do_not_roughen_a_steep_sky():
+    data = observe(**NO_DRIFT, sky="diffuse", sky_level=300, legs=6, size=480, pixel_size=3.2)
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, data.scans[0].shape[0])
+    weighted = data.replace(scans=[scan.replace(weights=weights) for scan in data.scans])
+    assert error_over_floor(data, naive_map(weighted)) > 2
+    assert error_over_floor(data, gls_map(weighted)) < 1.2

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg, sparse
+from scipy import linalg, signal, sparse
 from scipy.sparse.csgraph import connected_components
 
 from support.problems import GRID, fit_weights, flat, pointing_matrix, random_scan, with_flags
@@ -13,7 +13,17 @@ from undrift.products.flags import BAD
 from undrift_steps.drift.model import Model
 from undrift_steps.drift.normal_matrix import BinnedWaveforms
 from undrift_steps.drift.terms import Term
-from undrift_steps.numerics import binning, drift_kernels, gnomonic, outliers, patches, slopes, whitening
+from undrift_steps.numerics import (
+    binning,
+    drift_kernels,
+    gnomonic,
+    outliers,
+    patches,
+    residual_rows,
+    slopes,
+    smoothing,
+    whitening,
+)
 from undrift_steps.numerics.compiled import compact, frozen
 from undrift_steps.numerics.drift_layout import LONGEST_PIECE, PADDING, Samples
 
@@ -192,3 +202,21 @@ def test_offset_sums(case):
     residual = block.signal - image[block.pixel]
     terms = np.array([x, y, x * x, x * y, y * y, x * residual, y * residual]).reshape(7, -1)
     close(sums[:, :7], case.pointing.T @ (case.weights * terms).T)
+
+
+@given(seeds, st.integers(1, 12), st.integers(1, 12), st.integers(0, 7))
+def test_the_separable_filter_is_scipys(seed, height, width, reach):
+    random = np.random.default_rng(seed)
+    image, side = random.normal(size=(height, width)), random.random(reach + 1)
+    window = np.append(side[:0:-1], side)
+    expected = signal.convolve2d(image, np.outer(window, window))[reach : reach + height, reach : reach + width]
+    np.testing.assert_allclose(smoothing.separable_filter(image, window), expected, atol=1e-12)
+
+
+@given(seeds)
+def test_waves_are_fitted_to_the_good_samples_alone(seed):
+    random = np.random.default_rng(seed)
+    lines, good, waves = random.normal(size=(3, 40)), random.random((3, 40)) < 0.7, random.normal(size=(4, 40))
+    expected = [line - linalg.lstsq(waves.T[use], line[use])[0] @ waves for line, use in zip(lines, good, strict=True)]
+    residual_rows.subtract_fit(lines, good, waves)
+    np.testing.assert_allclose(lines, expected, atol=1e-5)

@@ -160,3 +160,19 @@ def test_fluxes_from_a_map_that_failed_a_check_come_with_a_warning():
         sky = doubt(with_source(make_map(), 60, 45, 500))
     with pytest.warns(UndriftWarning, match="Read its verdict"):
         photometry(sky, path=None)
+
+
+def test_the_error_of_a_sources_place_counts_only_where_the_circle_cuts_it():
+    def source(x=60.0, y=45.0):
+        return with_source(make_map(np.zeros(SHAPE), noise=np.zeros((2, *SHAPE))), x, y, 1e4)
+
+    warps = np.array([source(x=60.05).image - source(x=59.95).image, source(y=45.05).image - source(y=44.95).image])
+    local = np.hypot(*warps)
+    sky = source().replace(error=local + 1e-9, layers=source().layers | {"warp_error": warps, "source_error": local})
+    places = {"positions": sky.grid.wcs.pixel_to_world([60, 64], [45, 45]), "radius": 18, "ring": None, "path": None}
+    shifts = np.random.default_rng(0).normal(0, 0.1, (40, 2))
+    shifts *= 0.1 / shifts.std(axis=0)
+    scatter = np.std([photometry(source(60 + x, 45 + y), **places)["flux"] for x, y in shifts], axis=0)
+    centred, cut = photometry(sky, **places)["error"]
+    assert cut == pytest.approx(scatter[1], rel=0.1)
+    assert centred < 0.01 * cut
