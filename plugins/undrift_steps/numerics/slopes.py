@@ -130,10 +130,10 @@ def slope_bands(image: np.ndarray, weight: np.ndarray, axis: int) -> np.ndarray:
     """
     earlier, later = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
     trust = np.minimum(weight[later], weight[earlier]) / max(weight.max(), np.finfo(float).tiny)
-    sums = np.zeros(image.shape), np.zeros(image.shape)
-    for total, values in zip(sums, (np.diff(image, axis=axis) * trust, trust), strict=True):
-        total[earlier] = values
-        total[later] += values
+    sums = np.zeros((2, *image.shape))
+    for on_both_sides, values in zip(sums, (np.diff(image, axis=axis) * trust, trust), strict=True):
+        on_both_sides[earlier] = values
+        on_both_sides[later] += values
     bands, before = np.empty((image.size, len(_SMOOTHINGS))), np.zeros(image.size)
     for band, sigma in zip(bands.T, _SMOOTHINGS, strict=True):
         total, share = (_smoothed(x, sigma).ravel() for x in sums)

@@ -10,11 +10,7 @@ from undrift import OneOrMore, Scan, Timelines, UndriftError, note, step, warn
 from undrift.sdk import counted, step_name, suggest, unit_text
 from undrift_steps.mapping.gls.noise_fit import FINDINGS, one_signed_patterns, with_fitted_noise
 from undrift_steps.mapping.gls.own_noise import COLUMNS
-from undrift_steps.mapping.gls.residual_spectra import (
-    SharedModel,
-    measure_spectra,
-    pixel_shares,
-)
+from undrift_steps.mapping.gls.residual_spectra import SharedModel, measure_spectra, pixel_shares
 from undrift_steps.mapping.gls.samples import Samples, pack_samples
 from undrift_steps.mapping.gls.shared_noise import groups_of
 from undrift_steps.mapping.gls.smooth_response import measure_geometry
