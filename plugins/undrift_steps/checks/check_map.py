@@ -74,8 +74,9 @@ def check_map(
             "This GLS map has no noise maps, so it gets the errors of a naive map, which may be far too large. "
             f"Ask for them: --set {name_of(maker)}.noise_maps=2"
         )
-    null_maps = list(model.null_maps.values())
-    sources = find_sources(model.image, white, [model.noise[0], *(null.data for null in null_maps[:1])], beam)
+    first_null = [null.data for null in model.null_maps.values()][:1]
+    sources = find_sources(model.image, white, [model.noise[0], *first_null], beam)
+    model = model.levelled(white, sources.mask)
     halves = compare_halves(model, white, sources.mask, limit)
     beam_samples = [max(beam, 2) / speed if speed > 0 else 1 for speed in speeds]
     residuals = gather_residuals(data, model.image, sky.coverage, sources, beam_samples)
@@ -89,7 +90,7 @@ def check_map(
     slope_error = factors[-1] * np.sqrt(np.mean(np.square(model.slopes, dtype=float), axis=0))
     error = np.hypot(level_error, slope_error)
     sampling = sampling_errors(sources, sky.coverage, level_error)
-    local_variance = np.maximum(source_errors(null_maps, level_error, sources), sampling) ** 2
+    local_variance = np.maximum(source_errors(model.null_maps.values(), level_error, sources), sampling) ** 2
     local_variance += unconfirmed_errors(sky.image, sky.coverage, level_error, 1 / (max(speeds) or np.inf)) ** 2
     if leaks:
         local_variance += smearing_errors(sources, leaks.pointing_error) ** 2

@@ -1,7 +1,7 @@
 """Null maps, in which the sky cancels, and maps of the model's noise: the map-maker's own, or else from binning."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -38,6 +38,17 @@ class NoiseModel:
     slopes: np.ndarray
     """For each noise map, the plane that has been taken out of it; zeros for white noise."""
 
+    def levelled(self, white: np.ndarray, on_sources: np.ndarray) -> "NoiseModel":
+        """With the null maps less their planes too. These are fitted beside the sources, which would tilt them."""
+        if self.is_white:
+            return self
+        planes = Planes(np.where(on_sources, np.nan, white))
+        null_maps = {
+            split: NullMap(null.data - planes.of(null.data), null.model - planes.of(null.model))
+            for split, null in self.null_maps.items()
+        }
+        return replace(self, null_maps=null_maps)
+
 
 def noise_model(
     sky: SkyMap,
@@ -57,11 +68,7 @@ def noise_model(
         is_kept = drift_noise is not None and any(term["per"] == "leg" for term in data.drifts[-1].terms)
         planes = Planes(white)
         slopes = np.array([planes.of(image) for image in noise])
-        level = {
-            split: NullMap(null.data - planes.of(null.data), null.model - planes.of(null.model))
-            for split, null in null_maps.items()
-        }
-        return NoiseModel(noise - slopes, level, sky.image, False, drift_noise if is_kept else None, slopes)
+        return NoiseModel(noise - slopes, null_maps, sky.image, False, drift_noise if is_kept else None, slopes)
     moments = bin_moments(data)
     null_maps, as_in_map = _binned_null_maps(data, moments, senses, random), _gridding(sky, data, moments)
     if noise is None:

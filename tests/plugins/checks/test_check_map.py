@@ -211,6 +211,13 @@ def test_the_error_of_the_maps_slope_grows_toward_its_edges_and_is_told():
     assert "unknown slope" in str(sky.verdict)
 
 
+def test_what_a_null_map_holds_on_a_source_does_not_tilt_it(clean):
+    sky = naive_map(clean)
+    draws = np.random.default_rng(0).normal(size=(4, *sky.grid.shape))
+    draws[2].flat[np.nanargmax(sky.image)] += 10_000
+    assert with_noise_maps(clean, draws[:2] * sky.error, scans=draws[2:]).verdict["halves"].value < 1.3
+
+
 def test_a_small_excess_between_detectors_does_not_multiply_the_noise_that_they_share():
     data = observe(**FIELD | {"sky": "empty", "sources": 0})
     white, random = naive_map(data).error, np.random.default_rng(0)
