@@ -41,7 +41,13 @@ def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, flux, most_
 @pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 @pytest.mark.parametrize(
     ("ports", "rasters", "background", "width"),
-    [((0,), [2], 1.0, 1.05), ((0,), [3], 1.0, 1.05), ((3,), [4], 0.5, 1.05), ((0, 1, 2, 3), range(5), 0.5, 0.9)],
+    [
+        ((0,), [2], 1.0, 1.05),
+        ((0,), [3], 1.0, 1.05),
+        ((3,), [4], 0.5, 1.05),
+        ((0, 1, 2, 3), [0], 1.0, 1.05),  # its passes over the source disagree, and are no glitches
+        ((0, 1, 2, 3), range(5), 0.5, 0.9),
+    ],
 )
 def test_the_recipe_equals_a_careful_baseline_on_the_quasar(ports, rasters, background, width, real_data, here):
     raw = read_table(paths=gbt.export(real_data("gbt_3c454"), here, ports, rasters), **gbt.columns(ports))

@@ -22,6 +22,8 @@ _NOISIER = 1.3  # times the timeline's noise: a stretch above this is truly nois
 _NOISIEST = 3.0  # times it: a stretch above this is itself interference
 _SIGNAL_SHARE = 0.6  # of an outlier's height must be in the signal itself
 _ROUGH_SIGNAL = 0.7  # of that height: a signal that scatters more cannot tell
+_SHARP = 0.3  # of that height; a glitch's first sample has half at least, even with a long tail
+_REACH = 4  # samples from steep sky, within which an outlier may be a source that is out of place
 _OUTLIERS_AT_ONCE = 2000  # which bounds the memory for their surroundings
 _FEWEST_VISITS = 4  # that must stand out in one pixel for it to be sky
 _VISITS_SHARE = 0.2  # of the pixel's samples, likewise
@@ -50,7 +52,7 @@ def deglitch(
 
     def flag(block: Block) -> dict[str, np.ndarray]:
         working_block = block if working is data else Block(working.scans[block.index], block.index, block.rows)
-        at = np.flatnonzero(_outliers(working_block, sky, threshold, interference))
+        at = np.flatnonzero(_outliers(working_block, block.signal, sky, threshold, interference))
         pixel = block.pixel.flat[at]
         same_visit = (np.diff(at, prepend=-2) == 1) & (np.diff(pixel, prepend=-1) == 0)
         with lock:
@@ -83,8 +85,10 @@ def _with_glitches(block: Block, at: np.ndarray) -> dict[str, np.ndarray]:
     return {"flags": flags}
 
 
-def _outliers(block: Block, sky: RobustSky, threshold: float, interference: float | None) -> np.ndarray:
-    """True for the block's good samples that are glitches or interference."""
+def _outliers(
+    block: Block, recorded: np.ndarray, sky: RobustSky, threshold: float, interference: float | None
+) -> np.ndarray:
+    """True for the working block's good samples that are glitches or interference. `recorded` is the true signal."""
     residual, leeway = sky.residuals(block)
     calm = np.where(leeway <= sky.calm, residual, np.nan)
     level = level_of(calm, _HALF_WINDOW, unbroken_runs(block.scan))
@@ -93,7 +97,9 @@ def _outliers(block: Block, sky: RobustSky, threshold: float, interference: floa
     marks = np.empty(block.shape, bool)
     find_outliers(marks, residual, level, leeway, noise, threshold)
     at = np.flatnonzero(marks)
-    at = at[_in_signal(block.signal, residual, at, residual.flat[at] - level.flat[at])]
+    height = residual.flat[at] - level.flat[at]
+    near_source = (_around(leeway, at, _REACH) > noise.flat[at][:, None]).any(axis=1)
+    at = at[_in_signal(block.signal, residual, at, height) & (~near_source | _is_sharp(recorded, at, height))]
 
     marks[:] = False
     rows, starts = np.divmod(at, block.shape[1])
@@ -116,6 +122,18 @@ def _in_signal(signal: np.ndarray, residual: np.ndarray, at: np.ndarray, height:
         scatters.append(median_scatter(around))
     too_rough_to_tell = np.concatenate(scatters) > _ROUGH_SIGNAL * abs(height)
     return too_rough_to_tell | (np.concatenate(deviations) / height > _SIGNAL_SHARE)
+
+
+def _is_sharp(signal: np.ndarray, at: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Whether these outliers start abruptly, as a badly pointed pass over a source does not. True beside a NaN."""
+    earlier, before, value, after, _ = _around(signal, at, 2).T / height
+    return ~((value < 2 * before - earlier) | (value - (before + after) / 2 < _SHARP))
+
+
+def _around(values: np.ndarray, at: np.ndarray, reach: int) -> np.ndarray:
+    """For each of these samples, a row of the values within `reach` of it on its timeline."""
+    rows, places = np.divmod(at[:, None], values.shape[1])
+    return values[rows, (places + np.arange(-reach, reach + 1)).clip(0, values.shape[1] - 1)]
 
 
 def _fast_noise(fast: np.ndarray, sky: RobustSky) -> tuple[np.ndarray, np.ndarray]:

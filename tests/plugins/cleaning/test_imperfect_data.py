@@ -47,6 +47,17 @@ def test_a_pass_over_a_source_is_no_glitch_no_jump_and_no_noise(errors):
     assert np.percentile(weigh(data, per="leg").scans[0].leg_weights[:, 1:], 5) > 0.35
 
 
+def test_one_badly_pointed_pass_over_a_source_is_kept_and_a_glitch_there_is_not():
+    data = observe(**SMALL | {"detectors": 16}, sources=3, source_peak=3000, source_spread=0.3)
+    signal = data.scans[0].signal[:]
+    row, peak = np.unravel_index(signal.argmax(), signal.shape)
+    near, late, spike = slice(peak - 15, peak + 15), np.zeros(signal.shape), np.zeros(signal.shape)
+    late[row, near] = np.roll(signal[row], 3)[near] - signal[row, near]
+    spike[row, peak - 3] = 3000
+    assert not (deglitch(added(data, late)).scans[0].flags[row, near] & Flag.GLITCH).any()
+    assert deglitch(added(data, spike)).scans[0].flags[row, peak - 3] & Flag.GLITCH
+
+
 @pytest.mark.parametrize("kind", SLOW_NOISE)
 def test_slow_noise_is_neither_interference_nor_a_jump(kind):
     data = observe(**SMALL, **SLOW_NOISE[kind])
