@@ -22,9 +22,19 @@ def piece_edges(live: np.ndarray) -> np.ndarray:
 
 def piece_products(lines: np.ndarray, good: np.ndarray, wave: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Summed over the timelines: the products of the complex `wave`'s amplitudes in each two pieces."""
-    counts = np.add.reduceat(good, edges, axis=1, dtype=float)
-    amplitudes = np.add.reduceat(lines * good * wave.conj(), edges, axis=1) / np.maximum(counts, 1)
+    amplitudes = _amplitudes(lines, good, wave, edges)
     return 2 * amplitudes.T @ amplitudes.conj()
+
+
+def without_tone(lines: np.ndarray, good: np.ndarray, wave: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The timelines less the complex `wave`, fitted to each piece."""
+    piece = np.searchsorted(edges, np.arange(len(wave)), "right") - 1
+    return lines - 2 * (_amplitudes(lines, good, wave, edges)[:, piece] * wave).real
+
+
+def _amplitudes(lines: np.ndarray, good: np.ndarray, wave: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    counts = np.add.reduceat(good, edges, axis=1, dtype=float)
+    return np.add.reduceat(lines * good * wave.conj(), edges, axis=1) / np.maximum(counts, 1)
 
 
 def sharpened(line: Line, frequency: float, products: np.ndarray, times: np.ndarray) -> Line:

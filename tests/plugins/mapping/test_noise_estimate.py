@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 
+from benchmarks.judging import Judge
 from support.simulated import NO_DRIFT, error_over_floor, observe
-from undrift import Scan, Timelines, UndriftError, UndriftWarning
+from undrift import Scan, Timelines, UndriftError, UndriftWarning, run
 from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, sls_iterative, true_map
+from undrift_steps.numerics.secant import Secant
 from undrift_steps.numerics.steady_lines import piece_edges, piece_products, sharpened
+
+MINI_MAP = {"size": 180, "width": 40, "legs": 10, "angles": [70, 110], "between_legs": "flagged"}
 
 
 def measured(**faults):
@@ -56,6 +60,28 @@ def test_a_tone_gets_little_weight(in_phase, floor):
     assert error_over_floor(data, gls_map(data)) < 1.1 * floor
 
 
+def test_a_strong_tone_does_not_pass_for_own_noise_through_the_gaps():
+    columns = measured(**MINI_MAP, tone=6).scans[0].detectors
+    assert np.median(columns["noise_white"]) == pytest.approx(1, abs=0.06)
+    assert np.median(columns["noise_knee"]) == pytest.approx(0.3, rel=0.35)
+
+
+def test_a_creeping_iteration_is_brought_to_its_end():
+    goal, x, secant = np.linspace(-1, 1, 50) ** 2, np.zeros(50), Secant(np.ones(50))
+    for _ in range(2):
+        x = x + secant.step(0.2 * (goal - x))
+    assert np.std(x - goal) < 1e-12
+
+
+def test_couplings_that_hold_the_maps_curvature_are_freed_of_it_and_that_is_told():
+    judge = Judge("shared+pointing", layout="mini", scale=3, seed=1)
+    with pytest.warns(UndriftWarning, match="hard to tell from the sky"):
+        wrong = run("pacs", judge.data)["gls_map"].image - judge.truth
+    y, x = np.nonzero(judge.away & np.isfinite(wrong))
+    terms = np.column_stack([np.ones(len(x)), x, y])
+    assert np.std(wrong[y, x] - terms @ np.linalg.lstsq(terms, wrong[y, x], rcond=None)[0]) < 0.25  # plain rounds: 0.4
+
+
 def test_a_decay_is_fitted(floor):
     data = measured(decay=30, decay_time=10, coupling=0.2)
     assert data.scans[0].meta["decay_time"] == pytest.approx(10, rel=0.3)
@@ -103,8 +129,7 @@ def test_an_unknown_group_is_refused():
 
 
 def test_a_steady_tone_is_found_narrow_through_the_gaps_of_a_mini_map():
-    layout = {"size": 180, "width": 40, "legs": 10, "angles": [70, 110], "between_legs": "flagged"}
-    line = measured(**layout, tone=2, tone_frequency=1.3013).scans[0].meta["noise_lines"][0]
+    line = measured(**MINI_MAP, tone=2, tone_frequency=1.3013).scans[0].meta["noise_lines"][0]
     assert line["frequency"] == pytest.approx(1.3013, abs=2e-4)  # the spectrum's bins are 4e-3 Hz wide
     assert line["width"] < 5e-4
     assert line["rms"] == pytest.approx(np.sqrt(2), rel=0.15)

@@ -17,13 +17,15 @@ from undrift_steps.mapping.gls.smooth_response import measure_geometry
 from undrift_steps.mapping.gls.solver import Goal, Solver, make_solver
 from undrift_steps.mapping.gls.subpixel import evenly_weighted, first_sky
 from undrift_steps.mapping.gls.system import data_problem
+from undrift_steps.numerics.secant import Secant
 from undrift_steps.toolkit import Maps, bin_moments, grid_of
 
 GLS_MAPS = Maps(per_thread=7, shared=24)
 _ROUND = Goal(change=0.5, share=0.1, most_iterations=30)
 # A round that changes the map by less than this, in its white noise, is the last. It leaves a few per cent of that
 # change, but up to a third while couplings are being found.
-_SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 1.5
+_SETTLED, _SETTLED_WITH_PATTERNS = 25.0, 0.5
+_USUAL_ROUNDS = 4  # a fit that needs over twice as many is warned of
 _UNSETTLED = 3.0  # a last round that changes the map by more is warned of
 _GENTLE = 0.2  # of a sample's noise; a change of the map that is less steep is gentle
 _SLOPE_SPAN = 3  # pixels
@@ -40,7 +42,7 @@ def estimate_noise(
         Field(description="Who may share noise: 'array', and detector columns. Default: every column of labels."),
     ] = None,
     patterns: Annotated[bool, Field(description="Whether to look for other patterns of shared noise.")] = True,
-    rounds: Annotated[int, Field(ge=0, description="The most GLS maps to make on the way.")] = 8,
+    rounds: Annotated[int, Field(ge=0, description="The most GLS maps to make on the way.")] = 16,
 ) -> Timelines:
     """Measure the noise on data minus sky: each detector's own, and the slow noise that detectors share.
 
@@ -64,10 +66,14 @@ def estimate_noise(
         return with_fitted_noise(data, samples, spectra, groups, earlier, patterns)
 
     correction, made = np.zeros(grid_of(data).size), 0
+    late = correction  # the part that came after the usual rounds
     scans = measured(correction, None, [scan.replace(meta=dict.fromkeys(FINDINGS)) for scan in data.scans])
+    # A wide error of the map biases the couplings, which then keep most of it: plain rounds would creep.
+    secant = Secant(samples.sky.weight.ravel())
     while made < rounds and any(map(_hides_in_the_map, scans)):
-        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry))
+        change, size, shared = _solve_roughly(make_solver(samples, scans, geometry), secant)
         correction, made = correction + change, made + 1
+        late = late + change * (made > _USUAL_ROUNDS)
         # The spectra hardly feel the slopes that a gentle change leaves in the pixels. A further solve would.
         is_gentle = _steepness(change, samples) < _GENTLE * usual_white(scans)
         if is_gentle and _is_settled(size, scans := measured(change, shared, scans)):
@@ -77,11 +83,17 @@ def estimate_noise(
         if not is_gentle and _is_settled(size, scans := measured(np.zeros_like(change), shared, scans)):
             break
         if made == rounds > 1 and size > _UNSETTLED:
-            amount = f"{np.std(change[samples.sky.weight > 0]):.2g} {unit_text(data.unit) or 'units'}"
             warn(
-                f"The shared noise has not settled: the last of {rounds} rounds moved the map by {amount} rms. Doubt "
-                f"structure on wide scales that is as faint, or try --set {step_name()}.rounds={2 * rounds}."
+                f"The shared noise has not settled: the last of {rounds} rounds moved the map by "
+                f"{_amount(change, samples)}. Doubt structure on wide scales that is as faint, or try "
+                f"--set {step_name()}.rounds={2 * rounds}."
             )
+    if made > 2 * _USUAL_ROUNDS:
+        warn(
+            f"The shared noise is hard to tell from the sky: it took {made} rounds, and the late ones moved the map by "
+            f"{_amount(late, samples)}. The errors lack that doubt, so distrust wide structure that is as faint. "
+            "Measure fluxes with a close background ring, or add a scan at another angle."
+        )
     _tell(scans, made)
     meta = {key: value for key, value in data.meta.items() if key != "gls_correction"}
     if made:
@@ -111,6 +123,10 @@ def _is_settled(change: float, scans: Sequence[Scan]) -> bool:
     return change < (_SETTLED_WITH_PATTERNS if any(one_signed_patterns(scan).size for scan in scans) else _SETTLED)
 
 
+def _amount(change: np.ndarray, samples: Samples) -> str:
+    return f"{np.std(change[samples.sky.weight > 0]):.2g} {unit_text(samples.data.unit) or 'units'} rms"
+
+
 def _steepness(change: np.ndarray, samples: Samples) -> float:
     """The rms slope, for each pixel, of a change of the map. Steps from one pixel to the next are mostly noise."""
     image = np.where(samples.sky.weight > 0, change, np.nan).reshape(samples.sky.grid.shape)
@@ -120,12 +136,13 @@ def _steepness(change: np.ndarray, samples: Samples) -> float:
     return float(np.sqrt(np.mean(steps**2))) / _SLOPE_SPAN if len(steps) else np.inf
 
 
-def _solve_roughly(solver: Solver) -> tuple[np.ndarray, float, SharedModel]:
+def _solve_roughly(solver: Solver, secant: Secant) -> tuple[np.ndarray, float, SharedModel]:
     """What GLS adds to the first sky, that change's rms in white noise, and the shared noise that it found."""
     system, problem = solver.system, data_problem(solver.system)
     solver.solve([problem], [_ROUND])
     shared = [(own.couplings, system.series(problem.x, scan).copy()) for scan, own in enumerate(system.shared)]
-    return system.map.crop(problem.x).ravel(), solver.rms(problem.x), shared
+    step = secant.step(system.map.crop(problem.x).ravel())
+    return step, solver.rms(system.map.pad(step)), shared
 
 
 def _groupings(data: Timelines, scan: Scan, names: list[str] | None) -> dict[str, np.ndarray]:

@@ -7,9 +7,7 @@ import numpy as np
 
 from undrift import Scan, Timelines
 from undrift_steps.mapping.gls.own_noise import COLUMNS, taken_by_drift_fits
-from undrift_steps.mapping.gls.residual_spectra import (
-    Spectra,
-)
+from undrift_steps.mapping.gls.residual_spectra import Spectra
 from undrift_steps.mapping.gls.samples import Samples
 from undrift_steps.mapping.gls.transients import leg_offset_variance, sharpen_line, take_out_decay
 from undrift_steps.numerics.gap_filling import filling_excess
@@ -64,7 +62,7 @@ def _fit_scan(
     measured, frequency = (spectra.counts > 0) & spectra.cosines.any(axis=1), clock.frequency[spectra.numbers]
     spectra.counts[~measured] = 0
     white = np.median(spectra.power[len(spectra.power) // 2 :]) or 1.0
-    lines = find_lines(spectra.power / white)
+    lines = [sharpen_line(line, spectra, packed) for line in find_lines(spectra.power / white)]
     chosen = (spectra.numbers >= max(taken.polynomials, 1)) & (frequency >= taken.slowest)
     chosen &= sum(line_spectrum(frequency, *line) for line in lines) < 0.1
     if not measured.any() or np.count_nonzero(chosen) < _FEWEST_COSINES:
@@ -87,7 +85,7 @@ def _fit_scan(
     meta["decay_time"] = decay * clock.interval
     meta["noise_lines"] = [
         {"frequency": centre / clock.interval, "width": width / clock.interval, "rms": float(np.sqrt(variance))}
-        for centre, width, variance in (sharpen_line(line, spectra, packed) for line in lines)
+        for centre, width, variance in lines
     ]
     return columns, meta
 

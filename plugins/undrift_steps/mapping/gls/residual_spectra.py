@@ -15,7 +15,7 @@ from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.gap_filling import fill_gaps
 from undrift_steps.numerics.residual_rows import part_means, residual_rows, subtract_fit
 from undrift_steps.numerics.robust import SIGMA_PER_MAD, nan_median
-from undrift_steps.numerics.steady_lines import PIECES, piece_edges, piece_products
+from undrift_steps.numerics.steady_lines import PIECES, piece_edges, piece_products, without_tone
 from undrift_steps.toolkit import stretches
 
 _COSINES_PER_OCTAVE = 128  # enough for a detector's white level to 3%
@@ -36,7 +36,7 @@ class Spectra:
     numbers: np.ndarray
     """Which cosines of the clock were kept."""
     cosines: np.ndarray
-    """Their coefficients, (detectors, numbers)."""
+    """Their coefficients, (detectors, numbers), without the lines that were known before."""
     counts: np.ndarray
     """How many samples of each detector went in."""
     power: np.ndarray
@@ -83,19 +83,29 @@ def measure_spectra(
         lines *= scale
         # A sample draws its pixel toward itself, which makes its residual smaller.
         kept = 1 - shares / np.maximum(counts, 1)
-        cosines = transformed(lines, good, packed) / np.sqrt(kept[:, None], dtype=np.float32)
-        if model:
-            cosines += model[0][batch.rows].astype(np.float32) @ model[2]
-        cosines -= cosines @ drifts[batch.scan] @ drifts[batch.scan].T
-        found.cosines[batch.rows], found.counts[batch.rows] = cosines[:, found.numbers], counts
+
+        def cosines_of(values: np.ndarray) -> np.ndarray:
+            cosines = transformed(values, good, packed) / np.sqrt(kept[:, None], dtype=np.float32)
+            if model:
+                cosines += model[0][batch.rows].astype(np.float32) @ model[2]
+            cosines -= cosines @ drifts[batch.scan] @ drifts[batch.scan].T
+            return cosines
+
+        # Gaps spread a strong tone over the whole spectrum, where it would pass for the detectors' own noise.
+        toneless, pieces = lines, piece_edges(packed.live_times)
+        for wave in tones[batch.scan].values():
+            toneless = without_tone(toneless, good, wave, pieces)
+        cosines = cosines_of(lines)
+        chosen = (cosines if toneless is lines else cosines_of(toneless))[:, found.numbers]
+        found.cosines[batch.rows], found.counts[batch.rows] = chosen, counts
         np.square(cosines, out=cosines)
-        fast = nan_median(cosines[:, found.numbers[len(found.numbers) * 3 // 4 :]]) if len(found.numbers) else 0
+        fast = nan_median(chosen[:, len(found.numbers) * 3 // 4 :] ** 2) if len(found.numbers) else 0
         usable = (counts >= _FEWEST_SAMPLES) & (fast > 0)
         inverse = np.divide(1, fast, out=np.zeros(len(lines), np.float32), where=usable)
         totals[batch.scan] += inverse @ cosines
         for total, wave in zip(totals[len(spectra) + batch.scan], tones[batch.scan].values(), strict=True):
             in_sigma = lines * np.sqrt(inverse)[:, None] / SIGMA_PER_MAD
-            products = piece_products(in_sigma, good, wave, piece_edges(packed.live_times))
+            products = piece_products(in_sigma, good, wave, pieces)
             total += products.real, products.imag
 
     totals = samples.accumulate(start, add)
