@@ -6,7 +6,7 @@ _LONGEST = 7.0  # times the plain step
 
 
 class Secant:
-    """Lengthens each step along the one before, by as much as that one fell short. Maps are compared less their mean."""
+    """Lengthens each step along the one before, by as much as that one fell short. A constant does not count."""
 
     def __init__(self, weights: np.ndarray) -> None:
         self._weights = weights / weights.sum()
