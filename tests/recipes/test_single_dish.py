@@ -40,19 +40,19 @@ def test_the_recipe_shows_the_remnant_on_a_quiet_background(channel, flux, most_
 
 @pytest.mark.filterwarnings("ignore::undrift.UndriftWarning")
 @pytest.mark.parametrize(
-    ("ports", "rasters", "background", "width"),
+    ("ports", "rasters", "flux", "background", "width"),
     [
-        ((0,), [2], 1.0, 1.05),
-        ((0,), [3], 1.0, 1.05),
-        ((3,), [4], 0.5, 1.05),
-        ((0, 1, 2, 3), [0], 1.0, 1.05),  # its passes over the source disagree, and are no glitches
-        ((0, 1, 2, 3), range(5), 0.5, 0.9),
+        ((0,), [2], 0.05, 1.0, 1.05),
+        ((0,), [3], 0.05, 1.0, 1.05),
+        ((3,), [4], 0.05, 0.5, 1.05),
+        ((0, 1, 2, 3), [0], 0.05, 1.0, 1.05),  # its passes over the source disagree, and are no glitches
+        ((0, 1, 2, 3), range(5), 0.06, 0.5, 0.9),  # this baseline is 3% below the mean of its single ports
     ],
 )
-def test_the_recipe_equals_a_careful_baseline_on_the_quasar(ports, rasters, background, width, real_data, here):
+def test_the_recipe_equals_a_careful_baseline_on_the_quasar(ports, rasters, flux, background, width, real_data, here):
     raw = read_table(paths=gbt.export(real_data("gbt_3c454"), here, ports, rasters), **gbt.columns(ports))
     found = baseline.compare(undrift.run("single_dish", raw, overrides={"project.pixel_size": 6}), gbt.CENTRE)
-    assert found.flux == pytest.approx(1, abs=0.05)
+    assert found.flux == pytest.approx(1, abs=flux)
     assert found.background < background
     assert found.width < width
     assert found.kept > 0.9
