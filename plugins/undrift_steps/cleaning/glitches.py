@@ -5,6 +5,7 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
+from scipy import ndimage
 
 from undrift import Block, Flag, Timelines, note, step, workspace
 from undrift_steps.cleaning.interference import mark_interference
@@ -24,6 +25,7 @@ _SIGNAL_SHARE = 0.6  # of an outlier's height must be in the signal itself
 _ROUGH_SIGNAL = 0.7  # of that height: a signal that scatters more cannot tell
 _SHARP = 0.3  # of that height; a glitch's first sample has half at least, even with a long tail
 _REACH = 4  # samples from steep sky, within which an outlier may be a source that is out of place
+_PIXELS_AROUND = 6  # about two beams: the sky that a badly pointed pass may have seen
 _OUTLIERS_AT_ONCE = 2000  # which bounds the memory for their surroundings
 _FEWEST_VISITS = 4  # that must stand out in one pixel for it to be sky
 _VISITS_SHARE = 0.2  # of the pixel's samples, likewise
@@ -48,11 +50,12 @@ def deglitch(
     """
     grid = grid_of(data)
     working, sky = working_copy(data)
+    most_misplaced = _most_misplaced(sky)
     votes, lock = np.zeros((2, grid.size), np.int64), threading.Lock()
 
     def flag(block: Block) -> dict[str, np.ndarray]:
         working_block = block if working is data else Block(working.scans[block.index], block.index, block.rows)
-        at = np.flatnonzero(_outliers(working_block, block.signal, sky, threshold, interference))
+        at = np.flatnonzero(_outliers(working_block, block.signal, sky, most_misplaced, threshold, interference))
         pixel = block.pixel.flat[at]
         same_visit = (np.diff(at, prepend=-2) == 1) & (np.diff(pixel, prepend=-1) == 0)
         with lock:
@@ -85,8 +88,19 @@ def _with_glitches(block: Block, at: np.ndarray) -> dict[str, np.ndarray]:
     return {"flags": flags}
 
 
+def _most_misplaced(sky: RobustSky) -> np.ndarray:
+    """For each pixel, the most that bad pointing can add: twice the range of the sky around, as the map is blurred."""
+    level = np.nan_to_num(sky.level.astype(np.float32), nan=np.nanmedian(sky.level))
+    return 2 * ndimage.morphological_gradient(level, 2 * _PIXELS_AROUND + 1).ravel()
+
+
 def _outliers(
-    block: Block, recorded: np.ndarray, sky: RobustSky, threshold: float, interference: float | None
+    block: Block,
+    recorded: np.ndarray,
+    sky: RobustSky,
+    most_misplaced: np.ndarray,
+    threshold: float,
+    interference: float | None,
 ) -> np.ndarray:
     """True for the working block's good samples that are glitches or interference. `recorded` is the true signal."""
     residual, leeway = sky.residuals(block)
@@ -99,7 +113,8 @@ def _outliers(
     at = np.flatnonzero(marks)
     height = residual.flat[at] - level.flat[at]
     near_source = (_around(leeway, at, _REACH) > noise.flat[at][:, None]).any(axis=1)
-    at = at[_in_signal(block.signal, residual, at, height) & (~near_source | _is_sharp(recorded, at, height))]
+    may_be_sky = near_source & (abs(height) < most_misplaced[block.pixel.flat[at]]) & ~_is_sharp(recorded, at, height)
+    at = at[_in_signal(block.signal, residual, at, height) & ~may_be_sky]
 
     marks[:] = False
     rows, starts = np.divmod(at, block.shape[1])

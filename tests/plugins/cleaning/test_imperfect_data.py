@@ -53,6 +53,7 @@ def test_one_badly_pointed_pass_over_a_source_is_kept_and_a_glitch_there_is_not(
     row, peak = np.unravel_index(signal.argmax(), signal.shape)
     near, late, spike = slice(peak - 15, peak + 15), np.zeros(signal.shape), np.zeros(signal.shape)
     late[row, near] = np.roll(signal[row], 3)[near] - signal[row, near]
+    late[row, data.scans[0].leg != data.scans[0].leg[peak]] = 0
     spike[row, peak - 3] = 3000
     assert not (deglitch(added(data, late)).scans[0].flags[row, near] & Flag.GLITCH).any()
     assert deglitch(added(data, spike)).scans[0].flags[row, peak - 3] & Flag.GLITCH
