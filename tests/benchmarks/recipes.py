@@ -25,8 +25,10 @@ FIELDS = {
     "12 arcmin": {"size": 720},
     "26 arcmin": {"size": 1560},
     "38 arcmin": {"size": 2280},
+    "1 degree": {"size": 3600},
     "largest": {"size": 3600, "angles": [90, 0] * 6},
 }
+STREAMED = ["1 degree", "largest"]  # run only on request, in 4 GB and with checkpoints alone
 
 
 class Cost(NamedTuple):
@@ -76,8 +78,9 @@ def run(path, *options, python=sys.executable, launcher=()):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="for the files: 5 GB, and for the largest field 35 GB")
-    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=list(FIELDS)[:-1])
+    parser.add_argument("folder", help="for the files: 6 GB, and for the largest field 35 GB")
+    usual = [name for name in FIELDS if name not in STREAMED]
+    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=usual)
     parser.add_argument("--against", metavar="PYTHON", help="that of another undrift, to run in turn with this one")
     parser.add_argument("--ways", action="store_true", help="also streamed, and on two MPI ranks")
     options = parser.parse_args()
@@ -85,7 +88,7 @@ def main():
     rows = []
     for field in options.fields:
         path, size = observed(options.folder, field)
-        costs = {"": run(path, *(["--memory", "4GB", "--keep", "checkpoints"] if field == "largest" else []))}
+        costs = {"": run(path, *(["--memory", "4GB", "--keep", "checkpoints"] if field in STREAMED else []))}
         if options.against:
             costs["the other undrift"] = run(path, python=options.against)
         if options.ways:
