@@ -3,6 +3,7 @@
 import shutil
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -89,8 +90,9 @@ def disk_in_use():
     """The bytes of the folder's files, also of those that have no name and are still open."""
     files = [path.stat() for path in Path("out").rglob("*") if path.is_file()]
     for descriptor in Path("/proc/self/fd").iterdir():
-        if descriptor.exists() and str(descriptor.readlink()).startswith(str(Path("out").resolve())):
-            files.append(descriptor.stat())
+        with suppress(FileNotFoundError):  # another thread may close it at any moment
+            if str(descriptor.readlink()).startswith(str(Path("out").resolve())):
+                files.append(descriptor.stat())
     return sum({status.st_ino: status.st_blocks * 512 for status in files}.values())
 
 
