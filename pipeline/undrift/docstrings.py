@@ -3,9 +3,8 @@
 import inspect
 import textwrap
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Any
 
-C = TypeVar("C", bound=type)
 _WIDTH = 100
 
 
@@ -23,7 +22,7 @@ def section(heading: str, entries: Iterable[str]) -> str:
     return f"\n\n{heading}\n{'-' * len(heading)}\n{text}" if text else ""
 
 
-def documented(cls: C) -> C:
+def documented[C: type](cls: C) -> C:
     """Give a class's docstring a Parameters section from its signature, unless it has one.
 
     Parameters

@@ -67,7 +67,7 @@ def _written_by_runs(folder: Path) -> set[Path]:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         names = [*manifest["outputs"], *manifest["products"]]
-    except (OSError, ValueError, KeyError, TypeError):
+    except OSError, ValueError, KeyError, TypeError:
         names = []
     return {folder / name for name in (MANIFEST, *names)}
 

@@ -51,7 +51,7 @@ class Reader:
         """The keyword-only parameters of `read`."""
         try:
             hints = typing.get_type_hints(self.read, include_extras=True)
-        except (NameError, TypeError):  # names that only a type checker imports, or a callable that is no function
+        except NameError, TypeError:  # names that only a type checker imports, or a callable that is no function
             hints = {}
         return Parameters.of(f"the reader '{self.name}'", self.read, hints)
 

@@ -140,7 +140,7 @@ class Plugins:
         """(name, origin, thing) for each offer of a kind."""
         return [(name, *offer) for name, rivals in self.offers[kind].items() for offer in rivals.items()]
 
-    def copy(self, without: str = "") -> "Plugins":
+    def copy(self, without: str = "") -> Plugins:
         """A set that can be added to without changing this one."""
         other = Plugins()
         for origin, plugin in self.members.items():
@@ -148,7 +148,7 @@ class Plugins:
                 other.add(origin, partial(lambda member: member, plugin))
         return other
 
-    def warn(self) -> "Plugins":
+    def warn(self) -> Plugins:
         """Tell the user of the problems found so far."""
         for problem in self.problems:
             warnings.warn(problem, UndriftWarning, stacklevel=2)

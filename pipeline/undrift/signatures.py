@@ -37,12 +37,12 @@ class Parameters:
         self.hints = {name: hints.get(name, _hint_from_default(parameter)) for name, parameter in declared.items()}
 
     @classmethod
-    def of(cls, owner: str, function: Callable[..., Any], hints: Mapping[str, Any]) -> "Parameters":
+    def of(cls, owner: str, function: Callable[..., Any], hints: Mapping[str, Any]) -> Parameters:
         everything = inspect.signature(function).parameters
         declared = {name: each for name, each in everything.items() if each.kind is each.KEYWORD_ONLY}
         return cls(owner, declared, hints)
 
-    def only(self, names: typing.Iterable[str]) -> "Parameters":
+    def only(self, names: typing.Iterable[str]) -> Parameters:
         """Those of these parameters that are among `names`."""
         names = set(names)
         return Parameters(self.owner, {name: each for name, each in self.declared.items() if name in names}, self.hints)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, update_wrapper
 from pathlib import Path
-from typing import Any, Generic, ParamSpec, TypeVar, overload
+from typing import Any, overload
 
 from undrift import docstrings
 from undrift.errors import UsageError, counted, suggest
@@ -18,8 +18,6 @@ from undrift.parameters import FileRole, map_paths
 from undrift.products.product import Product
 from undrift.signatures import Parameters
 
-P = ParamSpec("P")
-R = TypeVar("R")
 MemoryNeed = Callable[[Sizes, Mapping[str, Any]], float]
 LOADED_AT: dict[str, float] = {}
 """When each package that has steps was imported. Its files are not its code if they have changed since."""
@@ -34,7 +32,7 @@ class Input:
     required: bool
 
 
-class Step(Generic[P, R]):
+class Step[**P, R]:
     # A function that a recipe can run, made by `@undrift.step`. Each has a docstring of its own, written on demand.
     __doc__ = property(lambda step: step.docstring())
 
@@ -171,7 +169,7 @@ class Step(Generic[P, R]):
         ]
         return signature.replace(parameters=shown)
 
-    def __get__(self, instance: Any, owner: type | None = None) -> "Step[P, R]":
+    def __get__(self, instance: Any, owner: type | None = None) -> Step[P, R]:
         return self  # with this method, `help` takes a step for a function
 
     def __repr__(self) -> str:
@@ -187,9 +185,9 @@ class Step(Generic[P, R]):
 
 
 @overload
-def step(function: Callable[P, R]) -> Step[P, R]: ...
+def step[**P, R](function: Callable[P, R]) -> Step[P, R]: ...
 @overload
-def step(
+def step[**P, R](
     *,
     memory: MemoryNeed | Sequence[MemoryNeed] = (),
     depends_on: Callable[[Mapping[str, Any]], Any] | None = None,

@@ -7,14 +7,13 @@ import signal
 from collections.abc import Callable, Iterator, Mapping
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from undrift.errors import UsageError, size_text
 from undrift.parallel.machine import default_memory, default_threads
 from undrift.parallel.workspace import LIBRARY_BYTES, parse_memory
 from undrift.plugins import plugins
 
-T = TypeVar("T")
 _USUAL_BYTES = 4 * LIBRARY_BYTES  # with less, a run would spend much of its share on the libraries, and stream the rest
 
 
@@ -32,7 +31,7 @@ def share_machine(runs: int, jobs: int | None, threads: int | None, memory: int 
     return jobs, threads or max(1, default_threads() // jobs), budget
 
 
-def in_processes(
+def in_processes[T](
     work: Mapping[str, Callable[[], T]], jobs: int, log_of: Callable[[str], Path]
 ) -> Iterator[tuple[str, T | str]]:
     """Each piece's name and result, as they finish; in place of a result, a sentence on how its process ended."""
@@ -56,7 +55,7 @@ def in_processes(
                 try:
                     with pipe:
                         result = pipe.recv()
-                except (EOFError, OSError):
+                except EOFError, OSError:
                     result = None
                 process.join()
                 yield name, _ending(process.exitcode or 0, log_of(name)) if result is None else result

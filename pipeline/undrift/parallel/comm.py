@@ -3,13 +3,12 @@
 import os
 import time
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 
 from undrift.errors import UndriftError
 
-T = TypeVar("T")
 Combine = Literal["sum", "min", "max"]
 
 
@@ -39,7 +38,7 @@ class Comm:
         place = (self.rank + turn) % self.size
         return range(count * place // self.size, count * (place + 1) // self.size)
 
-    def allgather(self, value: T) -> list[T]:
+    def allgather[T](self, value: T) -> list[T]:
         """The value of every rank, on every rank."""
         answers = self._exchange(None, value)
         for rank, (reason, _) in enumerate(answers):
@@ -56,7 +55,7 @@ class Comm:
         answers = self._exchange(reason, None)
         return self.rank == next(rank for rank, (failed, _) in enumerate(answers) if failed is not None)
 
-    def on_root(self, action: Callable[[], T]) -> T:
+    def on_root[T](self, action: Callable[[], T]) -> T:
         """Run `action` on the first rank alone, and give its result to all."""
         return self.allgather(action() if self.rank == 0 else None)[0]  # type: ignore[return-value]
 

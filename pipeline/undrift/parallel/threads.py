@@ -8,13 +8,12 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from undrift.parallel.cache import start_pass
 
-T = TypeVar("T")
 _in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 
 
@@ -26,7 +25,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def map_threads(threads: int, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
+def map_threads[T](threads: int, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
     """Call `work(share)` in each thread, with items assigned in turn. If one fails, the others stop early."""
     if _in_worker.get():
         return [work(iter(items))]
@@ -53,7 +52,7 @@ def map_threads(threads: int, items: Sequence[T], work: Callable[[Iterator[T]], 
     return [future.result() for future in futures]
 
 
-def in_background(work: Callable[[], T]) -> Future[T]:
+def in_background[T](work: Callable[[], T]) -> Future[T]:
     """Do `work` in one more thread, beside whatever the others do. It must not communicate with other ranks."""
 
     def work_alone() -> T:

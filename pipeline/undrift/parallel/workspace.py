@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import psutil
 
@@ -18,7 +18,6 @@ from undrift.parallel.comm import Comm
 from undrift.parallel.machine import default_threads
 from undrift.parallel.threads import map_threads, one_blas_thread
 
-T = TypeVar("T")
 Progress = Callable[[str, float | None], AbstractContextManager[Callable[[float], None]]]
 
 LIBRARY_BYTES = 450_000_000  # Python with astropy, SciPy and matplotlib loaded, once numba has compiled
@@ -52,7 +51,7 @@ class Sizes:
     threads: int = 1
 
     @classmethod
-    def of(cls, products: Sequence[Any], grid: Any = None) -> "Sizes":
+    def of(cls, products: Sequence[Any], grid: Any = None) -> Sizes:
         """The sizes of some products, on their largest grid or else on `grid`."""
         grids: list[Any] = [grid] if grid is not None else [getattr(product, "grid", None) for product in products]
         shapes = [each.shape for each in grids if hasattr(each, "wcs")]
@@ -160,12 +159,12 @@ class Workspace:
         """The bytes that stored arrays may keep in memory. A share stays free for what steps do not declare."""
         return int(self.spare_memory() * (0.5 if self.memory is None else 0.75)) - self._reserved
 
-    def map_threads(self, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
+    def map_threads[T](self, items: Sequence[T], work: Callable[[Iterator[T]], Any]) -> list[Any]:
         """Call `work(share)` in each thread, and return the results. The shares are fixed, so sums repeat exactly."""
         return map_threads(self.threads, items, work)
 
     @contextmanager
-    def active(self) -> Iterator["Workspace"]:
+    def active(self) -> Iterator[Workspace]:
         """Make this the workspace of the steps that are called inside the `with`."""
         token = _current.set(self)
         try:
@@ -197,7 +196,7 @@ def parse_memory(size: int | float | str) -> int:
     power = "kmgt".index(prefix) + 1 if prefix else 0
     try:
         count = int(float(number) * (1024 if binary else 1000) ** power)
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         count = 0
     if count <= 0:
         raise UsageError(f"'{size}' is not an amount of memory. Write it like 2GB or 500MB.")

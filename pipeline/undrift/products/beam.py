@@ -85,7 +85,7 @@ class Beam:
         return meta | ({"beam_measured": True} if self.measured else {})
 
     @classmethod
-    def from_meta(cls, meta: Mapping[str, Any]) -> "Beam | None":
+    def from_meta(cls, meta: Mapping[str, Any]) -> Beam | None:
         """The beam in a product's `meta`, or None. Of ``beam_fwhm`` and ``beam_area``, one is enough."""
         fwhm, area = _positive(meta.get("beam_fwhm"), "arcsec"), _positive(meta.get("beam_area"), "arcsec2")
         if fwhm is None:

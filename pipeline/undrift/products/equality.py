@@ -20,7 +20,7 @@ def same(one: Any, other: Any) -> bool:
     if isinstance(one, Mapping) and isinstance(other, Mapping):
         return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(same, one, other))
+        return len(one) == len(other) and all(map(same, one, other, strict=True))
     if is_json(one) and is_json(other):
         return bool(one == other or (one != one and other != other))
     if isinstance(one, Rows) or isinstance(other, Rows):

@@ -155,7 +155,7 @@ class Scan:
     def _repr_html_(self) -> str:
         return hand_over("Scan.html", self)
 
-    def take(self, detectors: Any = slice(None), samples: Any = slice(None)) -> "Scan":
+    def take(self, detectors: Any = slice(None), samples: Any = slice(None)) -> Scan:
         """A scan of some of the detectors and samples, in their old order, with all that belongs to them.
 
         Parameters
@@ -199,14 +199,14 @@ class Scan:
         return hand_over("Scan.to_table", self)
 
     @classmethod
-    def from_table(cls, table: Any) -> "Scan":
+    def from_table(cls, table: Any) -> Scan:
         """The scan in a table with the columns of `to_table`, of which only signal is needed.
 
         For files, and for columns with other names, use the step `read_table`.
         """
         return cls(**hand_over("Scan.from_table", table))
 
-    def replace(self, **changes: Any) -> "Scan":
+    def replace(self, **changes: Any) -> Scan:
         """A scan with other time, leg, boresight, weights, leg_weights, breaks, detectors, waveforms or meta."""
         if unknown := set(changes) - {*_SMALL, "weights"}:
             raise UndriftError(f"Scan.replace cannot change {', '.join(sorted(unknown))}. Use Timelines.rewrite.")
@@ -223,7 +223,7 @@ class Scan:
         return tree | ({} if self.has_flags else {"flags": None})
 
     @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> "Scan":
+    def from_tree(cls, tree: Mapping[str, Any]) -> Scan:
         arguments = {name: tree[name] for name in (*SAMPLE_ARRAYS, *_SMALL)}
         timed, reasons = arguments.pop("timed"), arguments.pop("flags")
         time = arguments.pop("time")  # as it was stored, and not mended anew
@@ -231,7 +231,7 @@ class Scan:
         scan._check_small_arrays()
         return scan
 
-    def _with(self, **attributes: Any) -> "Scan":
+    def _with(self, **attributes: Any) -> Scan:
         scan = object.__new__(type(self))
         vars(scan).update(vars(self) | attributes)
         return scan

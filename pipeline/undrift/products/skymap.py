@@ -75,7 +75,7 @@ class SkyMap(Product):
         """The map's beam, if it is known. Set it with ``replace(beam=...)``."""
         return Beam.from_meta(self.meta)
 
-    def scale(self, factor: Any, *, unit: Any = None) -> "SkyMap":
+    def scale(self, factor: Any, *, unit: Any = None) -> SkyMap:
         """The map times a positive `factor`, one number or one for each pixel, with its error and layers.
 
         `unit` is that of the result; by default it stays.
@@ -92,7 +92,7 @@ class SkyMap(Product):
             unit=self.unit if unit is None else unit,
         )
 
-    def replace(self, **changes: Any) -> "SkyMap":
+    def replace(self, **changes: Any) -> SkyMap:
         """A map with some fields or its `beam` changed, sharing the others."""
         if "beam" in changes:
             changes["meta"] = with_beam(changes.get("meta", self.meta), changes.pop("beam"))
@@ -121,7 +121,7 @@ class SkyMap(Product):
         beam: bool = True,
         scale_bar: Any = True,
         contours: Any = None,
-        contours_of: "SkyMap | None" = None,
+        contours_of: SkyMap | None = None,
         apertures: Any = None,
         colorbar: bool = True,
         **style: Any,
@@ -183,7 +183,7 @@ class SkyMap(Product):
         return hand_over("SkyMap.to_hdulist", self)
 
     @classmethod
-    def from_hdulist(cls, hdus: Any, *, hdu: int | str | None = None) -> "SkyMap":
+    def from_hdulist(cls, hdus: Any, *, hdu: int | str | None = None) -> SkyMap:
         """The map in an `astropy.io.fits.HDUList`, as `read_map` finds it. `hdu` is the number or name of its image.
 
         A missing error is NaN, and a missing coverage 1 wherever the image has a value.
@@ -196,6 +196,6 @@ class SkyMap(Product):
         return hand_over("SkyMap.to_ccddata", self)
 
     @classmethod
-    def from_ccddata(cls, ccd: Any) -> "SkyMap":
+    def from_ccddata(cls, ccd: Any) -> SkyMap:
         """The map in an `astropy.nddata.CCDData`. Masked pixels become NaN, and the others get a coverage of 1."""
         return cls(**hand_over("SkyMap.from_ccddata", ccd))

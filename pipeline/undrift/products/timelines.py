@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, pairwise
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,8 +22,6 @@ from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.units import parse_unit, unit_text
 from undrift.products.validation import common_grid, common_unit, on_grid
 from undrift.storage.rows import Rows
-
-T = TypeVar("T")
 
 
 class Timelines(Product):
@@ -179,7 +177,7 @@ class Timelines(Product):
         scans = tuple(scan if scan.pixel is None else scan._with(grid=self.grid) for scan in data.scans)
         return data._with(scans=scans, _pixels_are_new=True)
 
-    def accumulate(
+    def accumulate[T](
         self,
         start: Callable[[], T],
         add: Callable[[T, Block], object],
@@ -212,7 +210,7 @@ class Timelines(Product):
             workspace().comm.allreduce(total, how)
         return results[0]
 
-    def collect(self, function: Callable[[Block], T], label: str = "") -> list[list[T]]:
+    def collect[T](self, function: Callable[[Block], T], label: str = "") -> list[list[T]]:
         """`function(block)` for every block of every rank: a list for each scan, in the order of the detectors."""
 
         def add(found: list[Any], block: Block) -> None:
@@ -226,7 +224,7 @@ class Timelines(Product):
             results[index].append(result)
         return results
 
-    def fold(
+    def fold[T](
         self,
         start: Callable[[], T],
         add: Callable[[T, Block], object],
@@ -277,9 +275,7 @@ class Timelines(Product):
     def _repr_html_(self) -> str:
         return hand_over("Timelines.html", self)
 
-    def plot(
-        self, scan: int = 0, detectors: Any = None, *, before: "Timelines | None" = None, figure: Any = None
-    ) -> Any:
+    def plot(self, scan: int = 0, detectors: Any = None, *, before: Timelines | None = None, figure: Any = None) -> Any:
         """Draw one scan: some timelines with their flags and fitted drift, all detectors by time, and the track.
 
         A scan of one detector gets an image of its legs in place of that of the detectors.

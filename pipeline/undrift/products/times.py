@@ -160,7 +160,7 @@ def _close_steps_back(stamps: np.ndarray, faults: list[str]) -> np.ndarray:
         stamps = _interpolated(stamps, wrong)
     steps = np.diff(stamps)
     if (back := steps < 0).any():
-        faults.append(f"they step back or restart in {counted(back.sum(), 'place')}, now closed up")
+        faults.append(f"they step back or restart in {counted(int(back.sum()), 'place')}, now closed up")
         stamps = stamps + np.append(0, np.cumsum(np.where(back, usual - steps, 0)))
     return stamps
 

@@ -29,7 +29,7 @@ class Entry:
     given: dict[str, Node]
     origin: str = ""
     """The plugin whose recipe has it."""
-    members: list["Entry"] | None = None
+    members: list[Entry] | None = None
     is_test: bool = False
     """Whether it is the step that a group's `until` names."""
 

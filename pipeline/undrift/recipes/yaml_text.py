@@ -46,12 +46,12 @@ class Node:
             return int(self.content)
         return float(self.content) if _FLOAT.fullmatch(self.content) else word
 
-    def items(self) -> list["Node"]:
+    def items(self) -> list[Node]:
         """The items of a list, where one item may stand for a list of it, and null for none."""
         return self.content if isinstance(self.content, list) else [] if self.value() is None else [self]
 
     @classmethod
-    def of(cls, value: Any, where: str) -> "Node":
+    def of(cls, value: Any, where: str) -> Node:
         """The node of a Python value."""
         if isinstance(value, dict):
             return cls({key: cls.of(item, where) for key, item in value.items()}, where)

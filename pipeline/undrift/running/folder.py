@@ -38,7 +38,7 @@ class Folder:
         self._lock = threading.RLock()
 
     @contextmanager
-    def locked(self) -> Iterator["Folder"]:
+    def locked(self) -> Iterator[Folder]:
         """Hold the folder against other runs. The system lets go when the process ends, however it ends."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -61,7 +61,7 @@ class Folder:
         if path.exists():
             try:
                 self.manifest |= json.loads(path.read_text(encoding="utf-8"))
-            except (ValueError, TypeError):
+            except ValueError, TypeError:
                 raise UndriftError(f"{path} is damaged. Delete it, and run again with --overwrite.") from None
         if self.manifest["version"] != 1:
             raise UndriftError(f"A newer undrift wrote {path}. Upgrade, or choose another folder.")
@@ -146,7 +146,7 @@ class Folder:
 def _key_of(path: Path) -> str | None:
     try:
         return history_of(path)[-1].get("key")
-    except (UndriftError, IndexError):
+    except UndriftError, IndexError:
         return None
 
 

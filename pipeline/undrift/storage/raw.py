@@ -30,7 +30,7 @@ class RawFile:
         self.close = weakref.finalize(self, os.close, descriptor)
 
     @classmethod
-    def scratch(cls, folder: Path | None) -> "RawFile":
+    def scratch(cls, folder: Path | None) -> RawFile:
         """A file without a name: nothing is left behind, however the process ends."""
         with tempfile.TemporaryFile(dir=folder) as file:
             return cls(os.dup(file.fileno()), f"a scratch file in {folder or tempfile.gettempdir()}")

@@ -195,7 +195,7 @@ class _ProductFile:
             raise UndriftError(f"{self.path} keeps {name} in {file}, which has changed since. Make it again.")
         return array
 
-    def _neighbour(self, name: str) -> "_ProductFile":
+    def _neighbour(self, name: str) -> _ProductFile:
         if name not in self._neighbours:
             path = self.path.resolve().parent / name
             if not path.is_file():

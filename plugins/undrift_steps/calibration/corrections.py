@@ -21,7 +21,7 @@ class Compass:
     north: np.ndarray
 
     @classmethod
-    def at(cls, centre: np.ndarray) -> "Compass":
+    def at(cls, centre: np.ndarray) -> Compass:
         ra, dec = angles_of(centre)
         return cls(unit_vectors(ra + 90, np.zeros(())), unit_vectors(ra, dec + 90))
 

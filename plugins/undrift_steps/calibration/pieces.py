@@ -103,7 +103,7 @@ class Piece:
     """Whether the samples have weights yet, from which the search for outliers can go on."""
 
     @classmethod
-    def of(cls, part: Part) -> "Piece":
+    def of(cls, part: Part) -> Piece:
         runs, samples = len(part.row), len(part.runs.x)
         rows, by_array = (np.zeros((n, samples), np.float32) for n in (len(Linear._fields) - 2, ARRAY_EFFECTS))
         linear = Linear._make([*rows, np.zeros((samples, 2)), by_array])

@@ -127,7 +127,8 @@ def _iterate(fit: Fit, pieces: Sequence[Piece], state: Iterate, whole: bool, noi
         if len(gains) < least * (2 if with_jitter else 3 if whole and noise else 1):
             return False
         latest = gains[-least:].mean() if with_jitter else gains[-1]
-        return len(gains) >= most or latest < _ENOUGH * max(noise, _ENOUGH * gains.sum() if noise else 10 * gains.sum())
+        enough = _ENOUGH * max(noise, _ENOUGH * gains.sum() if noise else 10 * gains.sum())
+        return len(gains) >= most or bool(latest < enough)
 
     run_together(multiply, [conjugate_gradients(state, done, precondition)])
     return state.x

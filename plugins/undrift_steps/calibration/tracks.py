@@ -24,7 +24,7 @@ class Track:
     interval: float
 
     @classmethod
-    def of(cls, scan: Scan, points: np.ndarray) -> "Track":
+    def of(cls, scan: Scan, points: np.ndarray) -> Track:
         return cls(scan.time, points, gap_edges(scan), interval_of(scan))
 
     def back_by(self, lag: float) -> np.ndarray:

@@ -42,7 +42,7 @@ class NoiseModel:
     slopes: np.ndarray
     """For each noise map, the plane that has been taken out of it; zeros for white noise."""
 
-    def levelled(self, white: np.ndarray, on_sources: np.ndarray) -> "NoiseModel":
+    def levelled(self, white: np.ndarray, on_sources: np.ndarray) -> NoiseModel:
         """With the null maps less their planes too. These are fitted beside the sources, which would tilt them."""
         if self.is_white:
             return self
@@ -53,7 +53,7 @@ class NoiseModel:
         }
         return replace(self, null_maps=null_maps)
 
-    def allowing_for_gains(self, gain_error: float | None, white: np.ndarray, on_sources: np.ndarray) -> "NoiseModel":
+    def allowing_for_gains(self, gain_error: float | None, white: np.ndarray, on_sources: np.ndarray) -> NoiseModel:
         """With the null maps less as much of the sky as gains that are known to that error may leave in them.
 
         On very bright sky it is far above the noise, but it cancels in the map.

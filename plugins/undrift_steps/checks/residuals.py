@@ -48,7 +48,7 @@ class SourceSamples:
     position: np.ndarray
     """x + iy, in pixels."""
 
-    def chosen(self, which: np.ndarray) -> "SourceSamples":
+    def chosen(self, which: np.ndarray) -> SourceSamples:
         return SourceSamples(*(getattr(self, field.name)[which] for field in fields(self)))
 
 

@@ -22,7 +22,7 @@ class Sources:
     slopes: np.ndarray
 
     @classmethod
-    def of(cls, image: np.ndarray, white: np.ndarray, noise_maps: Sequence[np.ndarray], beam: float) -> "Sources":
+    def of(cls, image: np.ndarray, white: np.ndarray, noise_maps: Sequence[np.ndarray], beam: float) -> Sources:
         """Against the noisiest of `noise_maps`. `white` is the white-noise error, and `beam` is in pixels."""
         contrast = Contrast.of(image, white, noise_maps, beam)
         mask = find_sources(contrast.strength, white > 0, _SIGNIFICANCE, most=_MOST_PIXELS)

@@ -23,7 +23,7 @@ class Wording:
     history: Sequence[Mapping[str, Any]] = ()
 
     @classmethod
-    def of(cls, sky: SkyMap) -> "Wording":
+    def of(cls, sky: SkyMap) -> Wording:
         area = pixel_area(sky.grid)
         return cls(unit_text(sky.unit) or "map units", None if area is None else float(np.sqrt(area)), sky.history)
 

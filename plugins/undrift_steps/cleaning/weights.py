@@ -119,7 +119,7 @@ def weigh(
 
     measured = data.collect(measure, "scatter")
     variances, responses = ([np.concatenate([part[n] for part in parts]) for parts in measured] for n in (0, 1))
-    data = _without_blind(data, list(map(are_blind, responses, lags)))
+    data = _without_blind(data, list(map(are_blind, responses, lags, strict=True)))
     usual = np.nan_to_num(usual_noise(variances), nan=1.0)
     scans = []
     for scan, variance in zip(data.scans, variances, strict=True):

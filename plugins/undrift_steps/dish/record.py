@@ -31,18 +31,18 @@ class Record:
     """A polynomial in degrees of elevation, from the constant up."""
 
     @classmethod
-    def of(cls, meta: Mapping[str, Any]) -> "Record":
+    def of(cls, meta: Mapping[str, Any]) -> Record:
         if _KEY in meta:
             return cls(**{name: value for name, value in meta[_KEY].items() if name in cls.__annotations__})
         return cls(errors={"the input": meta["calibration_error"]} if meta.get("calibration_error") else {})
 
-    def having(self, topic: str, sentence: str, errors: Mapping[str, float], **facts: Any) -> "Record":
+    def having(self, topic: str, sentence: str, errors: Mapping[str, float], **facts: Any) -> Record:
         """The record after something was done, of which the user is told."""
         note(sentence)
         missing = {key: value for key, value in self.missing.items() if key != topic}
         return replace(self, done=[*self.done, sentence], missing=missing, errors={**self.errors, **errors}, **facts)
 
-    def lacking(self, topic: str, sentence: str) -> "Record":
+    def lacking(self, topic: str, sentence: str) -> Record:
         return replace(self, missing=self.missing | {topic: sentence})
 
     @property

@@ -57,7 +57,7 @@ class Modes:
     crowded: bool = False
 
     @classmethod
-    def only(cls, constants: Constants) -> "Modes":
+    def only(cls, constants: Constants) -> Modes:
         empty = np.empty((0, len(constants.level)))
         return cls(constants, np.empty(0), empty, empty)
 

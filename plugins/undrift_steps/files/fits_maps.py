@@ -111,7 +111,7 @@ def _starts_as_fits(path: Path) -> bool:
         if start.startswith(_GZIP_START):
             with gzip.open(path) as unpacked:
                 start = unpacked.read(len(_FITS_START))
-    except (OSError, EOFError):
+    except OSError, EOFError:
         return False
     return start == _FITS_START
 
@@ -125,7 +125,7 @@ def is_saved_map(path: Path) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
             return written_by_undrift(hdus)
-    except (OSError, EOFError, ValueError):
+    except OSError, EOFError, ValueError:
         return False
 
 

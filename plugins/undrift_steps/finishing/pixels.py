@@ -48,7 +48,7 @@ def cut_out(
     try:
         shape = tuple(max(1, round(length)) for length in (np.array(size) / sides)[::-1])
         part = Cutout2D(sky.image, (float(x), float(y)), shape, wcs=wcs, mode="trim")
-    except (NoOverlapError, ValueError):  # the second beyond the edge of the projection
+    except NoOverlapError, ValueError:  # the second beyond the edge of the projection
         raise UndriftError("The cut-out lies off the map. Its centre is in ICRS degrees.") from None
     if part.shape != shape:
         note(f"The map's edge limits the cut-out to {part.shape[0]} x {part.shape[1]} pixels.")

@@ -42,7 +42,7 @@ class Calibration:
         self._products = products
 
     @classmethod
-    def among(cls, found: Iterable[Path], named: Iterable[Path]) -> "Calibration":
+    def among(cls, found: Iterable[Path], named: Iterable[Path]) -> Calibration:
         """Look at the headers of these files, and choose."""
         ranked = []
         for priority, paths in enumerate((found, named)):

@@ -57,7 +57,7 @@ def _leading_shapes(path: Path) -> list[tuple[int, ...]]:
                 if not hdu.is_image or len(shapes) == _LEADING_HDUS or shapes[1:2] not in ([], [()]):
                     break
                 shapes.append(hdu.shape)
-    except (OSError, EOFError):
+    except OSError, EOFError:
         pass  # damaged and not named as ours: `read` checks each file that it passes over
     return shapes
 

@@ -110,7 +110,7 @@ def selected_drifts(data: Timelines, kept: Mapping[int, Selection]) -> tuple[Dri
         if scans := {index: kept[index] for index in kept if index in fit.scans}:
             try:
                 drift = _on_selection(fit, data, scans)
-            except (UndriftError, KeyError):  # the scans have lost what the fit used, or its basis is not installed
+            except UndriftError, KeyError:  # the scans have lost what the fit used, or its basis is not installed
                 drift = without_coefficients(fit.drift)
             drifts.append(on_scans(drift, {old: new for new, old in enumerate(kept)}, len(kept)))
     return tuple(drifts)

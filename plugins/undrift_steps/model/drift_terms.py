@@ -57,7 +57,7 @@ class Term(BaseModel):
         """Whether a lower order has the first waveforms of a higher one."""
         return self.basis in ("polynomial", "cosine")
 
-    def includes(self, other: "Term") -> bool:
+    def includes(self, other: Term) -> bool:
         """Whether every drift of the other term is also one of this, whatever the scan."""
         if self.group_by not in (other.group_by, "detector") and other.group_by != "array":
             return False

@@ -79,7 +79,7 @@ class Geometry:
     motion: Motion
 
     @classmethod
-    def of(cls, data: Timelines) -> "Geometry":
+    def of(cls, data: Timelines) -> Geometry:
         """This reads a few timelines of each scan."""
         return cls(beam_in_pixels(data.meta, grid_of(data)), measure_motion(data))
 

@@ -26,14 +26,14 @@ class Correlation:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, sky: SkyMap) -> "Correlation":
+    def of(cls, sky: SkyMap) -> Correlation:
         if np.shape(sky.meta.get(_KEY, ())) == (2, 2):
             return cls(np.array(sky.meta[_KEY], float))
         sigma = sky.meta.get("kernel_fwhm", 0.0) / pixel_size(sky.grid) / FWHM_PER_SIGMA  # of an older gridded map
         return cls(2 * sigma**2 * np.eye(2))
 
     @classmethod
-    def matching(cls, shape: np.ndarray, pixels: float) -> "Correlation":
+    def matching(cls, shape: np.ndarray, pixels: float) -> Correlation:
         """That of this shape whose sum is `pixels`. The sum alone sets the error of a wide aperture."""
         if pixels <= 1 + 1e-6:
             return cls(np.zeros((2, 2)))
@@ -86,7 +86,7 @@ class MapErrors:
     """The observed pixels without an error. They have been given that of the nearest pixel that has one."""
 
     @classmethod
-    def of(cls, sky: SkyMap) -> "MapErrors":
+    def of(cls, sky: SkyMap) -> MapErrors:
         observed = np.isfinite(sky.image)
         white = sky.layers.get("white_error", sky.error)
         stated = observed & (sky.error > 0) & np.isfinite(sky.error) & np.isfinite(white)

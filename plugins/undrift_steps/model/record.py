@@ -48,7 +48,7 @@ class Calibration:
     """What is left of one pass against another."""
 
     @classmethod
-    def of(cls, meta: Mapping[str, Any]) -> "Calibration":
+    def of(cls, meta: Mapping[str, Any]) -> Calibration:
         """That in the metadata of timelines or of a map."""
         stored = meta.get(_KEY, {})
         found: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls) if field.name in stored}
@@ -61,7 +61,7 @@ class Calibration:
         time_constant = self.time_constant if "time_constant" in self.corrected else None
         return Response(time_constant or 0.0, self.averaging or 0.0) if time_constant or self.averaging else None
 
-    def then(self, later: "Calibration") -> "Calibration":
+    def then(self, later: Calibration) -> Calibration:
         """The record after one more calibration."""
         corrected = tuple(dict.fromkeys(self.corrected + later.corrected))
         return replace(replace(self, **later._found()), corrected=corrected)

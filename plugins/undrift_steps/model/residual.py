@@ -51,13 +51,13 @@ class SkyFit:
         return self.robust.count
 
     @classmethod
-    def of(cls, data: Timelines, moments: np.ndarray | None = None) -> "SkyFit":
+    def of(cls, data: Timelines, moments: np.ndarray | None = None) -> SkyFit:
         """For a sky that is flat in each pixel, in three passes; `moments` saves one."""
         MAPS.require(grid_of(data))
         return cls.of_map(data, RobustMap.of(data, moments), IN_PIXEL)
 
     @classmethod
-    def of_map(cls, data: Timelines, robust: RobustMap, least_error: float = 0.0) -> "SkyFit":
+    def of_map(cls, data: Timelines, robust: RobustMap, least_error: float = 0.0) -> SkyFit:
         """The same for a map that has been made. It allows for a pointing error of `least_error` pixels at least."""
         level, count, seen = robust.level, robust.count, robust.count > 0
         slope = steepness(level, robust.variance)
@@ -78,7 +78,7 @@ class SkyFit:
         flat = max(scatter.noise / 2, float(np.quantile(thinned(sky_rms[seen]), FLAT_SHARE)))
         return cls(data, robust, slope, scatter, sky_rms, flat, rounding)
 
-    def smooth(self) -> "SkyFit":
+    def smooth(self) -> SkyFit:
         """The fit to a copy of the data without the sky's structure within pixels, if that is worth the passes.
 
         It is where that structure exceeds the noise for more of the samples than can be masked.

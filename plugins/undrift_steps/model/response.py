@@ -25,7 +25,7 @@ class Response:
     averaging: float = 0.0
 
     @classmethod
-    def of_variance(cls, variance: float, averaging: float) -> "Response":
+    def of_variance(cls, variance: float, averaging: float) -> Response:
         """The response of that variance in time, of which the averaging has as much as it can."""
         return cls(np.sqrt(max(variance - averaging**2, 0)), min(averaging, np.sqrt(variance)))
 

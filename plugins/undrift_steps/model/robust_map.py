@@ -37,7 +37,7 @@ class RobustMap:
         return np.divide(self.sample_variance, self.weight, out=np.zeros(self.weight.shape), where=self.count > 2)
 
     @classmethod
-    def of(cls, data: Timelines, moments: np.ndarray | None = None) -> "RobustMap":
+    def of(cls, data: Timelines, moments: np.ndarray | None = None) -> RobustMap:
         """Two rounds are enough, since each shrinks a glitch's effect about a hundred times. `moments` saves a pass."""
         shape = grid_of(data).shape
         moments = bin_moments(data) if moments is None else moments

@@ -40,7 +40,7 @@ class Scatter:
         return self.noise**2 + self.from_sky(slope, level) ** 2
 
     @classmethod
-    def fit(cls, rms: np.ndarray, slope: np.ndarray, level: np.ndarray, count: np.ndarray, least: float) -> "Scatter":
+    def fit(cls, rms: np.ndarray, slope: np.ndarray, level: np.ndarray, count: np.ndarray, least: float) -> Scatter:
         """To the `rms` of each pixel's `count` samples. All are maps; the noise is `least` or more."""
         pixels = np.flatnonzero(off_the_rim(count))
         usual = max(float(np.median(rms.flat[thinned(pixels)])), least)

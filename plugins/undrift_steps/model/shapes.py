@@ -34,10 +34,10 @@ class Ellipse:
         turn = np.linspace(0, 2 * np.pi, _CORNERS, endpoint=False)
         return self.x + 1j * self.y + (self.a * np.cos(turn) + 1j * self.b * np.sin(turn)) * np.exp(1j * self.angle)
 
-    def scaled(self, factor: float) -> "Ellipse":
+    def scaled(self, factor: float) -> Ellipse:
         return Ellipse(self.x, self.y, factor * self.a, factor * self.b, self.angle)
 
-    def typical(self, x: float, y: float) -> "Ellipse":
+    def typical(self, x: float, y: float) -> Ellipse:
         """As seen from that place, and rounded, so that like shapes all over a map are equal."""
         a, b = (float(f"{axis:.2g}") for axis in (self.a, self.b))
         return Ellipse(round(self.x - x), round(self.y - y), a, b, round(self.angle % np.pi, 1) if a != b else 0.0)
@@ -75,11 +75,11 @@ class Polygon:
     def area(self) -> float:
         return float(abs(np.vdot(self.outline, np.roll(self.outline, 1)).imag) / 2)
 
-    def scaled(self, factor: float) -> "Polygon":
+    def scaled(self, factor: float) -> Polygon:
         centre = self.outline.mean()
         return Polygon(tuple(centre + factor * (self.outline - centre)))
 
-    def typical(self, x: float, y: float) -> "Polygon":
+    def typical(self, x: float, y: float) -> Polygon:
         return Polygon(tuple(np.round(self.outline - complex(x, y), 1)))
 
     def mask(self, centres: bool) -> Any:
@@ -115,7 +115,7 @@ class Zone:
         """False beyond the edge of the projection."""
         return bool(np.isfinite(self.edge.outline).all())
 
-    def typical(self, x: float, y: float) -> "Zone":
+    def typical(self, x: float, y: float) -> Zone:
         return Zone(*(shape.typical(x, y) for shape in self.shapes))
 
     def shares(self, rows: range, columns: range, centres: bool = False) -> np.ndarray:

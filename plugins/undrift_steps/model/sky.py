@@ -27,12 +27,12 @@ class Sky:
     spacing: float = 1.0
 
     @classmethod
-    def through(cls, image: np.ndarray) -> "Sky":
+    def through(cls, image: np.ndarray) -> Sky:
         """The sky that has the image's values at the centres of its pixels. Holes are filled smoothly."""
         continued = np.pad(fill_holes(image), _MARGIN, mode="reflect", reflect_type="odd")  # so a plane stays a plane
         return cls(knots_through(continued), image.shape)
 
-    def resampled(self, spacing: float, multiple: int = 1) -> "Sky":
+    def resampled(self, spacing: float, multiple: int = 1) -> Sky:
         """Much the same sky, on knots `spacing` pixels apart, whose number along each axis is a `multiple`."""
         values = self.knots
         for axis, length in enumerate(knots_needed(self.shape, spacing, multiple)):

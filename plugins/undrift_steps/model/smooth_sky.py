@@ -54,7 +54,7 @@ class SmoothSky:
     @classmethod
     def fit(
         cls, data: Timelines, flat: RobustMap, stripes: np.ndarray | float = 0.0, noise: float = np.inf
-    ) -> "tuple[SmoothSky, RobustMap] | None":
+    ) -> tuple[SmoothSky, RobustMap] | None:
         """The sky that leaves no residual in any pixel, and the map of the samples once it has flattened them.
 
         It does leave the noise, and the `stripes` of the `flat` map. `noise` is at least that of one sample in a map

@@ -56,7 +56,7 @@ class Contrast:
     """The odd number of pixels, 3 at least, that is nearest to the beam's width."""
 
     @classmethod
-    def of(cls, image: np.ndarray, error: np.ndarray, noise_maps: Sequence[np.ndarray], beam: float) -> "Contrast":
+    def of(cls, image: np.ndarray, error: np.ndarray, noise_maps: Sequence[np.ndarray], beam: float) -> Contrast:
         """Against the noisiest of `noise_maps`. `error` is that of white noise, and `beam` is in pixels."""
         observed = np.isfinite(image) & (error > 0)
         side = beam_side(beam)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 Operator = Callable[[Any], Any]
-Solve = Generator[Any, Any, None]
+Solve = Generator[Any, Any]
 """Yields each vector that it needs multiplied by the matrix, and is sent the product."""
 
 

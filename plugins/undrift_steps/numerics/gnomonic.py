@@ -21,11 +21,11 @@ class Directions(NamedTuple):
     offsets: np.ndarray
 
     @classmethod
-    def of_angles(cls, ra: np.ndarray, dec: np.ndarray) -> "Directions":
+    def of_angles(cls, ra: np.ndarray, dec: np.ndarray) -> Directions:
         return cls(frozen(ra), frozen(dec), frozen(np.empty((3, 3, 0))), frozen(np.empty((0, 2))))
 
     @classmethod
-    def of_boresight(cls, axes: np.ndarray, offsets: np.ndarray) -> "Directions":
+    def of_boresight(cls, axes: np.ndarray, offsets: np.ndarray) -> Directions:
         return cls(frozen(np.empty((0, 0))), frozen(np.empty((0, 0))), frozen(axes), frozen(offsets))
 
     @property

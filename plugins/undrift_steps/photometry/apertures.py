@@ -23,7 +23,7 @@ class Aperture:
     def centre(self) -> tuple[float, float]:
         return self.zone.edge.x, self.zone.edge.y
 
-    def typical(self) -> "Aperture":
+    def typical(self) -> Aperture:
         """About the pixel (0, 0), and equal to like apertures elsewhere."""
         return Aperture(self.zone.typical(*self.centre), tuple(zone.typical(*self.centre) for zone in self.background))
 

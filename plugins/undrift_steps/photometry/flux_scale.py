@@ -29,7 +29,7 @@ class FluxScale:
     area: np.ndarray
 
     @classmethod
-    def of(cls, sky: SkyMap) -> "FluxScale":
+    def of(cls, sky: SkyMap) -> FluxScale:
         unit, ones = unit_in_full(sky), np.broadcast_to(1.0, sky.grid.shape)
         areas = ones * relative_areas(parse_unit("Jy/pixel"), sky.grid)
         relative = areas if is_per(unit, "pix") else ones

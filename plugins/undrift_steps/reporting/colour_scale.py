@@ -28,7 +28,7 @@ class ColourScale:
     width: float = np.inf
 
     @classmethod
-    def about_zero(cls, reach: float) -> "ColourScale":
+    def about_zero(cls, reach: float) -> ColourScale:
         """Blue below zero and red above."""
         return cls(-reach or -1.0, reach or 1.0, "RdBu_r")
 

@@ -148,7 +148,7 @@ def draw_detectors(axes: Any, scan: Scan, image: np.ndarray, unit: str) -> None:
 def draw_legs(axes: Any, scan: Scan, line: Line, unit: str) -> None:
     """One timeline as an image with a row for each leg, in which a bad leg stands out."""
     legs, lengths = np.unique(scan.leg[scan.leg > 0], return_counts=True)
-    columns = min(lengths.max(), _IMAGE_COLUMNS)
+    columns = min(int(lengths.max()), _IMAGE_COLUMNS)
     image = np.full((legs[-1] - legs[0] + 1, columns), np.nan)
     signal = np.where(line.flags & BAD, np.nan, line.signal)
     for leg in legs:

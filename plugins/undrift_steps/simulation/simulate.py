@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -14,7 +14,6 @@ from undrift_steps.simulation.scanning import BetweenLegs, Pattern, PointingFaul
 from undrift_steps.simulation.skies import SkySettings, make_sky, sky_scanner
 from undrift_steps.simulation.streams import Stream
 
-T = TypeVar("T")
 _FIRST_TIME = 1.7e9  # seconds: as large as real time stamps, so that lost precision shows
 _PAUSE = 60.0  # seconds between scans
 
@@ -191,7 +190,7 @@ def simulate(
     return Timelines(scans, unit=truth.unit, meta=array.meta() | facts)
 
 
-def _taken(kind: type[T], parameters: Mapping[str, Any]) -> T:
+def _taken[T](kind: type[T], parameters: Mapping[str, Any]) -> T:
     """A dataclass, filled with the parameters that have the names of its fields."""
     return kind(**{field.name: parameters[field.name] for field in fields(kind)})  # type: ignore[arg-type]
 

@@ -23,7 +23,7 @@ class Bandpass:
     is_raw: bool
 
     @classmethod
-    def of(cls, spectra: np.ndarray) -> "Bandpass":
+    def of(cls, spectra: np.ndarray) -> Bandpass:
         """The median spectrum, with each row's level taken out: some channels may be known only on a source."""
         values = nan_median(spectra.T)
         known = np.isfinite(values)
@@ -39,18 +39,18 @@ class Bandpass:
     def response(self) -> np.ndarray:
         return _positive(self.values) if self.is_raw else np.ones_like(self.values)
 
-    def take(self, channels: np.ndarray) -> "Bandpass":
+    def take(self, channels: np.ndarray) -> Bandpass:
         return replace(self, values=self.values[channels])
 
     def fitted(self, spectra: np.ndarray) -> np.ndarray:
         """The bandpass, brought to each spectrum's level and smooth shape."""
         return self.values + self.response * _smooth((spectra - self.values) / self.response)
 
-    def updated(self, spectra: np.ndarray) -> "Bandpass":
+    def updated(self, spectra: np.ndarray) -> Bandpass:
         """With the fine structure of these rows."""
         return replace(self, values=self.values + np.nan_to_num(nan_median((spectra - self.fitted(spectra)).T)))
 
-    def interference(self, spectra: np.ndarray, threshold: float) -> tuple[np.ndarray, "Bandpass"]:
+    def interference(self, spectra: np.ndarray, threshold: float) -> tuple[np.ndarray, Bandpass]:
         """Which values stand out from the channels around them, and the bandpass without its steady interference.
 
         A continuum source raises all channels together, and so does not stand out.

@@ -60,7 +60,7 @@ class Clock:
         first = known.min(keepdims=True)
         return self.seconds - leap_seconds(first - leap_seconds(first) - 1)
 
-    def as_unix(self) -> "Clock | None":
+    def as_unix(self) -> Clock | None:
         """These seconds as Unix times, if they are of that size."""
         plausible = _UNIX_YEARS[0] < np.median(np.nan_to_num(self.seconds)) < _UNIX_YEARS[1]
         return replace(self, zero=_UNIX_MJD) if plausible else None
@@ -72,7 +72,7 @@ class Clock:
         unix = (np.nanmedian(self.mjd(), keepdims=True) - _UNIX_MJD) * DAY
         return float(leap_seconds(unix)[0]) + (0.0 if self.scale == "tai" else _TT_LESS_TAI)
 
-    def take(self, rows: np.ndarray) -> "Clock":
+    def take(self, rows: np.ndarray) -> Clock:
         return replace(self, seconds=self.seconds[rows])
 
 
@@ -201,7 +201,7 @@ def _reference_day(table: Table, numbers: np.ndarray, in_days: bool) -> float | 
     try:
         if "mjdref" in header or "mjdrefi" in header:
             return float(header.get("mjdref") or float(header.get("mjdrefi", 0)) + float(header.get("mjdreff", 0)))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise UndriftError(f"{table.path}: MJDREF is not a number.") from None
     middle = np.median(np.nan_to_num(numbers))
     return next(

@@ -33,7 +33,7 @@ class Column:
     frame: str = ""
 
     @classmethod
-    def headed(cls, index: int, heading: str, unit: str = "") -> "Column":
+    def headed(cls, index: int, heading: str, unit: str = "") -> Column:
         """The column under a heading such as `RA (J2000) [deg]`. A `unit` that the file declares comes first."""
         heading = " ".join(heading.replace("\u200b", "").split())
         remarks = [part.strip() for bracket in _BRACKETS.findall(heading) for part in re.split("[,;]", bracket)]

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from undrift import UndriftError
 from undrift.sdk import suggest
 from undrift_steps.tables.request import Request
-
-Channel = TypeVar("Channel")
 
 
 def answers_to(channel: Any, word: str) -> bool:
@@ -21,7 +19,7 @@ def answers_to(channel: Any, word: str) -> bool:
     return any(fnmatchcase(name.lower(), word.lower()) for name in (*names, *getattr(channel, "other_names", ())))
 
 
-def choose_channels(path: Path, channels: Sequence[Channel], request: Request) -> list[Channel]:
+def choose_channels[Channel](path: Path, channels: Sequence[Channel], request: Request) -> list[Channel]:
     """The channels that read_table's signal names, in its order."""
     chosen: list[int] = []
     for word in request.signal or []:

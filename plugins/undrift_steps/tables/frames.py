@@ -262,7 +262,7 @@ def _site(table: Table, request: Request) -> Any:
     def stated(*keys: str) -> list[float] | None:
         try:
             return [float(table.header[key]) for key in keys]
-        except (KeyError, TypeError, ValueError):
+        except KeyError, TypeError, ValueError:
             return None
 
     geodetic = request.site or stated("obsgeo-l", "obsgeo-b", "obsgeo-h") or stated("sitelong", "sitelat", "siteelev")

@@ -42,7 +42,7 @@ class Samples:
     def __len__(self) -> int:
         return self.arrays["signal"].shape[1]
 
-    def take(self, rows: np.ndarray) -> "Samples":
+    def take(self, rows: np.ndarray) -> Samples:
         """Those rows. An array with one value for all of them stays so."""
         return replace(
             self,
@@ -192,7 +192,7 @@ def _without_nulls(table: Table, signal: np.ndarray, request: Request) -> np.nda
         if nulls.any():
             request.warn_once(
                 "nulls",
-                f"{table.path} has {counted(nulls.sum(), 'sample')} of {signal[nulls][0]:g}, flagged as having no "
+                f"{table.path} has {counted(int(nulls.sum()), 'sample')} of {signal[nulls][0]:g}, flagged as having no "
                 "value. Give read_table missing, with that number or with none.",
             )
     return np.where(nulls, np.nan, signal) if nulls.any() else signal

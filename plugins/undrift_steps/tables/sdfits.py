@@ -62,7 +62,7 @@ class _Rows:
     def text(self, name: str) -> np.ndarray:
         return as_text(self.get(name, ""))
 
-    def take(self, rows: np.ndarray) -> "_Rows":
+    def take(self, rows: np.ndarray) -> _Rows:
         return _Rows(self.table, {column: cells[rows] for column, cells in self.values.items()})
 
 

@@ -158,7 +158,7 @@ def beam_in_header(header: Mapping[str, Any]) -> Beam | None:
     try:
         found = radio_beam.Beam.from_fits_header(cards)
         return Beam(found.major, found.minor, found.pa)
-    except (radio_beam.beam.NoBeamException, ValueError, IndexError, UndriftError):  # history may only name a beam
+    except radio_beam.beam.NoBeamException, ValueError, IndexError, UndriftError:  # history may only name a beam
         return None
 
 

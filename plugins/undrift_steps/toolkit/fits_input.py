@@ -210,7 +210,7 @@ class FitsFile:
         if max(children, default=0) >= len(self.hdus):
             raise OSError(f"it lists {max(children)} extensions, and ends after {last.name or len(self.hdus) - 1}")
 
-    def __enter__(self) -> "FitsFile":
+    def __enter__(self) -> FitsFile:
         return self
 
     def __exit__(self, *details: object) -> None:

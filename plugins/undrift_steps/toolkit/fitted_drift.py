@@ -67,7 +67,7 @@ class Drift(Product):
     empty_sky: np.ndarray | None = None
     noise_maps: np.ndarray | None = None
 
-    def scale(self, factor: float) -> "Drift":
+    def scale(self, factor: float) -> Drift:
         """The fit of timelines that are `factor` times as large. `Timelines.scale` calls it."""
         in_signal_unit = {name: getattr(self, name, None) for name in ("coefficients", "map_before", "noise_maps")}
         changes = {name: values * factor for name, values in in_signal_unit.items() if values is not None}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from undrift_steps.numerics.binning import COUNT, SUM, WEIGHT, add_moments, cent
 from undrift_steps.numerics.compiled import aligned_zeros
 from undrift_steps.toolkit.beams import meta_on_map
 from undrift_steps.toolkit.memory import Maps
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 _SPARE_BYTES = 4  # for each sample, for a mask or two
 _WEIGHT_BYTES = 24  # the weights as stored, those of the legs, and their product
@@ -116,7 +113,7 @@ def _sum_moments(
     return data.accumulate(lambda: aligned_zeros((grid.size, 4)), add, "binning", sample_bytes=size)
 
 
-def each_in_threads(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def each_in_threads[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Call a function on each item, sharing the items among the threads. Every MPI rank does them all.
 
     Parameters

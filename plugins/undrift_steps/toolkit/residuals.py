@@ -28,7 +28,7 @@ class Residuals:
     inverse_weight: np.ndarray
 
     @classmethod
-    def of(cls, data: Timelines, signal: Callable[[Block], np.ndarray] | None = None) -> "Residuals":
+    def of(cls, data: Timelines, signal: Callable[[Block], np.ndarray] | None = None) -> Residuals:
         """Bin the naive map of the timelines, or of `signal(block)`, in one pass."""
         moments = bin_moments(data, signal)
         weight = moments[:, WEIGHT]

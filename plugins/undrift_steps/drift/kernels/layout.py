@@ -50,7 +50,7 @@ class Samples(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray) -> "Samples":
+    def of(cls, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray) -> Samples:
         buffers = (np.zeros(LONGEST_PIECE + PADDING, kind) for kind in (np.uint32, float, float))
         return cls(frozen(pixel), compact(flags), compact(weights), *buffers)
 

@@ -36,7 +36,7 @@ class ReferenceSky:
     """The typical variance of a sample about it, slow noise included."""
 
     @classmethod
-    def fit(cls, data: Timelines, flat: RobustMap, stripes: np.ndarray, white: float) -> "ReferenceSky":
+    def fit(cls, data: Timelines, flat: RobustMap, stripes: np.ndarray, white: float) -> ReferenceSky:
         """From the `flat` map of the data, the `stripes` that it is known to have, and the rms of the `white` noise."""
         # A user's filters are applied as given. They need not tell the noise, so only a mask can name the sources.
         given = all("inverse_noise" in scan.detectors for scan in data.scans)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,6 @@ from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING, Referenc
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import WIDTH
 from undrift_steps.toolkit import grid_of, nothing_left
-
-T = TypeVar("T")
 
 # A sample's weight, over its detector's usual one, is kept in one byte: 0 is a gap, and then eight codes to a doubling.
 USUAL_CODE = 224
@@ -164,7 +162,7 @@ class Samples:
         weight = self.pixel_weights([np.ones(scan.shape[0]) for scan in self.data.scans])
         return np.divide(1, weight, out=np.zeros(len(weight)), where=weight > 0)
 
-    def fold(self, start: Callable[[], T], add: Callable[[T, Batch], object], knots: bool = False) -> list[T]:
+    def fold[T](self, start: Callable[[], T], add: Callable[[T, Batch], object], knots: bool = False) -> list[T]:
         """Go over this rank's batches, and return the totals of each thread."""
 
         def work(batches: Iterator[Batch]) -> T:

@@ -58,7 +58,9 @@ class Solver:
         planes = [] if self.preconditioner.plane_vectors else self.preconditioner.trial_planes()
         residuals = system.project([*(problem.misfit(system) for problem in problems), *map(system.model, planes)])
         if planes:
-            self.preconditioner.set_planes(planes, list(map(system.add_prior, residuals[len(problems) :], planes)))
+            self.preconditioner.set_planes(
+                planes, list(map(system.add_prior, residuals[len(problems) :], planes, strict=True))
+            )
         del planes, residuals[len(problems) :]
         states = []
         for problem in problems:

@@ -25,7 +25,7 @@ STEEP_STRIPES = "steep_stripes"
 _NEGLIGIBLE = 0.1  # of a sample's white variance
 _BEYOND = 3.0  # times the rms of the timelines
 _SLOPE_SPAN = 3  # pixels; steps from one pixel to the next are mostly noise
-_kept: list[tuple[list[int], "WorkingMap", object]] = []  # one at most, since it is as large as the timelines
+_kept: list[tuple[list[int], WorkingMap, object]] = []  # one at most, since it is as large as the timelines
 
 
 def _identity(data: Timelines) -> list[int]:
@@ -44,7 +44,7 @@ class WorkingMap:
         self._geometry = measure_geometry(self.samples)
 
     @classmethod
-    def of(cls, data: Timelines) -> "WorkingMap":
+    def of(cls, data: Timelines) -> WorkingMap:
         """A new one; or one that is just like it, if that was kept for these timelines."""
         for key, working, _ in _kept.copy():
             _kept.clear()

@@ -22,7 +22,7 @@ class Bands:
     frequency: np.ndarray
 
     @classmethod
-    def of(cls, frequency: np.ndarray, ratio: float = 1.3, fewest: int = 4) -> "Bands":
+    def of(cls, frequency: np.ndarray, ratio: float = 1.3, fewest: int = 4) -> Bands:
         """Bands of rising frequencies, each at least `ratio` wide and with at least `fewest` cosines."""
         starts = [0]
         while (start := max(starts[-1] + fewest, np.searchsorted(frequency, frequency[starts[-1]] * ratio))) <= (
