@@ -61,13 +61,15 @@ class Rows:
         return read_only, (np.asarray(self),)
 
     def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) and key.step is None:
+            start, stop, _ = key.indices(self.shape[0])
+            return self.read(slice(start, max(start, stop)))
         first, *rest = key if isinstance(key, tuple) and key else (key,)
         if isinstance(first, int | np.integer):
             row = range(len(self))[first]
             return self.read(slice(row, row + 1))[(0, *rest)]
         if isinstance(first, slice) and first.step is None:
-            rows = range(len(self))[first]
-            return self.read(slice(rows.start, rows.start + len(rows)))[(slice(None), *rest)]
+            return self[first][(slice(None), *rest)]
         return np.asarray(self)[key]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -82,6 +84,7 @@ class _Buffer:
     filled: np.ndarray
     unsaved: np.ndarray
     """True for the rows that no file holds."""
+    is_filled: bool = False
 
 
 class StoredRows(Rows):
@@ -116,6 +119,11 @@ class StoredRows(Rows):
             self._write_scratch(values[count:], local.start + count)
 
     def read(self, rows: slice) -> np.ndarray:
+        buffer, local = self._buffer, self._local(rows)
+        # Solvers ask for small parts many thousand times, so this case takes no lock and no search.
+        is_ready = buffer and buffer.is_filled and self.last_pass == cache.current_pass()
+        if buffer and is_ready and 0 <= local.start <= local.stop <= len(buffer.rows):
+            return read_only(buffer.rows[local])
         return self._read(rows, self._use(), keep=True)
 
     def peek(self, rows: slice) -> np.ndarray:
@@ -166,6 +174,8 @@ class StoredRows(Rows):
                     rows = np.empty((count, *self.shape[1:]), self.dtype)
                     self._buffer = _Buffer(rows, np.zeros(count, bool), np.zeros(count, bool))
                     self.cached_bytes = rows.nbytes
+            if self._buffer and self.last_pass != cache.current_pass():
+                self._buffer.is_filled = bool(self._buffer.filled.all())
             self.last_pass = cache.current_pass()
             return self._buffer
 

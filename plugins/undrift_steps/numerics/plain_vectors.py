@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload, register_jitable
 
-WIDTH = 4
+WIDTH = LANES = 4
 
 
 class Quad(NamedTuple):
@@ -38,7 +38,20 @@ def load(array: np.ndarray, index: int) -> Quad:
     return quad(flat[at], flat[at + 1], flat[at + 2], flat[at + 3])
 
 
-load_quad = load
+load_quad = load_lanes = load
+in_lanes = repeated
+
+
+@register_jitable
+def gather_lanes(values: np.ndarray, indices: np.ndarray, first: int) -> Quad:
+    flat, at = indices.flat, np.int64(first)
+    return quad(values[flat[at]], values[flat[at + 1]], values[flat[at + 2]], values[flat[at + 3]])
+
+
+@register_jitable
+def scatter_lanes(sums: np.ndarray, indices: np.ndarray, first: int, values: Quad) -> None:
+    for lane in range(LANES):
+        sums[indices.flat[np.int64(first) + lane]] += values[lane]
 
 
 @register_jitable

@@ -15,6 +15,8 @@ from undrift_steps.numerics.compiled import lean_kernel
 # Eight need AVX-512, or they run out of registers. numba keeps a cache for each set of processor features.
 WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
 """How many samples a kernel takes at a time."""
+LANES = 8
+"""How many timelines a recursive filter takes at a time. Each step waits for the last, so more than a register pays."""
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 _PAIR = ir.VectorType(_DOUBLE, 2)
@@ -36,7 +38,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-_WIDE, _QUAD = Vector(WIDTH), Vector(4)
+_WIDE, _QUAD, _LANES = Vector(WIDTH), Vector(4), Vector(LANES)
 
 
 def _at(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
@@ -61,10 +63,18 @@ def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _QUAD(*[types.float64] * 4), lambda context, builder, signature, values: _vector_of(builder, values)
 
 
-@intrinsic
-def repeated(_: Any, value: Any) -> Any:
-    """The value WIDTH times."""
-    return _WIDE(types.float64), lambda context, builder, signature, one: _vector_of(builder, [*one] * WIDTH)
+def _repeater(kind: Vector) -> Any:
+    @intrinsic
+    def repeat(_: Any, value: Any) -> Any:
+        return kind(types.float64), lambda context, builder, signature, one: _vector_of(builder, [*one] * kind.count)
+
+    return repeat
+
+
+repeated = _repeater(_WIDE)
+"""The value WIDTH times."""
+in_lanes = _repeater(_LANES)
+"""The value LANES times."""
 
 
 @intrinsic
@@ -81,7 +91,7 @@ def total(_: Any, values: Any) -> Any:
 
 
 def _as_stored(context: Any, array: Any, kind: Vector) -> Any:
-    """The type of that many of the array's elements, which may be float32."""
+    """The type of that many of the array's elements, which may be float32, or for a load signed integers."""
     return ir.VectorType(context.get_data_type(array.dtype), kind.count)
 
 
@@ -90,7 +100,9 @@ def _loader(kind: Vector) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             stored = _as_stored(context, array, kind)
-            values = builder.load(_at(context, builder, signature, arguments, stored), align=4)
+            values = builder.load(_at(context, builder, signature, arguments, stored), align=1)
+            if isinstance(array.dtype, types.Integer):
+                return builder.sitofp(values, kind.llvm)
             return values if stored == kind.llvm else builder.fpext(values, kind.llvm)
 
         return kind(array, types.int64), build
@@ -102,6 +114,8 @@ load = _loader(_WIDE)
 """array[index : index + WIDTH]."""
 load_quad = _loader(_QUAD)
 """array[index : index + 4]."""
+load_lanes = _loader(_LANES)
+"""array[index : index + LANES]."""
 
 
 @intrinsic
@@ -126,7 +140,7 @@ def gather_pairs(_: Any, pairs: Any, indices: Any, first: Any) -> Any:
                 return parts[0]
             return _pick(builder, joined(parts[:half]), joined(parts[half:]), *range(2 * len(parts)))
 
-        rows = [builder.load(row, align=8) for row in _rows(context, builder, signature, arguments)]
+        rows = [builder.load(row, align=8) for row in _places(context, builder, signature, arguments)]
         even, odd = joined(rows[::2]), joined(rows[1::2])
         return context.make_tuple(builder, signature.return_type, _interleaved(builder, even, odd))
 
@@ -139,7 +153,7 @@ def scatter_pairs(_: Any, pairs: Any, indices: Any, first: Any, left: Any, right
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         mixed = _interleaved(builder, arguments[3], arguments[4])
-        for at, row in enumerate(_rows(context, builder, signature, arguments)):
+        for at, row in enumerate(_places(context, builder, signature, arguments)):
             pair = _pick(builder, mixed[at % 2], mixed[at % 2], at // 2 * 2, at // 2 * 2 + 1)
             builder.store(builder.fadd(builder.load(row, align=8), pair), row, align=8)
 
@@ -152,11 +166,34 @@ def _interleaved(builder: Any, one: Any, other: Any) -> list[Any]:
     return [_pick(builder, one, other, *(place + odd for place in places)) for odd in (0, 1)]
 
 
-def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    pairs, indices = (context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1))
+@intrinsic
+def gather_lanes(_: Any, values: Any, indices: Any, first: Any) -> Any:
+    """values[indices[first : first + LANES]]. The indices are unsigned."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        places = _places(context, builder, signature, arguments, LANES, _DOUBLE)
+        return _vector_of(builder, [builder.load(place) for place in places])
+
+    return _LANES(values, indices, types.int64), build
+
+
+@intrinsic
+def scatter_lanes(_: Any, sums: Any, indices: Any, first: Any, values: Any) -> Any:
+    """The transpose of `gather_lanes`: adds to those elements. An index may repeat."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        for lane, place in enumerate(_places(context, builder, signature, arguments, LANES, _DOUBLE)):
+            builder.store(builder.fadd(builder.load(place), builder.extract_element(arguments[3], _INDEX(lane))), place)
+
+    return types.void(sums, indices, types.int64, _LANES), build
+
+
+def _places(context: Any, builder: Any, signature: Any, arguments: Any, count: int = WIDTH, kind: Any = _PAIR) -> Any:
+    """Pointers to `kind` in the first argument, at `count` indices in the second, from the third on."""
+    array, indices = (context.make_array(signature.args[n])(context, builder, arguments[n]).data for n in (0, 1))
     wide = arguments[2].type
-    numbers = [builder.load(builder.gep(indices, [builder.add(arguments[2], wide(at))])) for at in range(WIDTH)]
-    return [builder.bitcast(builder.gep(pairs, [builder.zext(number, wide)]), _PAIR.as_pointer()) for number in numbers]
+    numbers = [builder.load(builder.gep(indices, [builder.add(arguments[2], wide(at))])) for at in range(count)]
+    return [builder.bitcast(builder.gep(array, [builder.zext(number, wide)]), kind.as_pointer()) for number in numbers]
 
 
 @intrinsic

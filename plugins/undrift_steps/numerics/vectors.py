@@ -36,6 +36,10 @@ _vectors = _choose()
 
 WIDTH: int = _vectors.WIDTH
 """How many samples a kernel takes at a time."""
+LANES: int = _vectors.LANES
+"""How many timelines a recursive filter takes at a time."""
+in_lanes, load_lanes = _vectors.in_lanes, _vectors.load_lanes
+gather_lanes, scatter_lanes = _vectors.gather_lanes, _vectors.scatter_lanes
 quad, load_quad = _vectors.quad, _vectors.load_quad
 repeated, load, store, total = _vectors.repeated, _vectors.load, _vectors.store, _vectors.total
 gather_pairs, scatter_pairs, prefetch = _vectors.gather_pairs, _vectors.scatter_pairs, _vectors.prefetch

@@ -97,9 +97,12 @@ def test_the_separable_filter_is_scipys(seed, height, width, reach):
 
 
 @given(seeds)
-def test_waves_are_fitted_to_the_good_samples_alone(seed):
+def test_waves_are_fitted_to_the_good_samples_alone_and_anew_at_a_break(seed):
     random = np.random.default_rng(seed)
     lines, good, waves = random.normal(size=(3, 40)), random.random((3, 40)) < 0.7, random.normal(size=(4, 40))
     expected = [line - linalg.lstsq(waves.T[use], line[use])[0] @ waves for line, use in zip(lines, good, strict=True)]
-    residual_rows.subtract_fit(lines, good, waves)
+    for piece in (np.s_[:22], np.s_[22:]):
+        use, part = good[1, piece], waves[:, piece]
+        expected[1][piece] -= linalg.lstsq(part.T[use], expected[1][piece][use])[0] @ part
+    residual_rows.subtract_fit(lines, good, waves, np.array([[1, 22]]))
     np.testing.assert_allclose(lines, expected, atol=1e-5)

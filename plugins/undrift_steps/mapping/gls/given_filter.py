@@ -1,11 +1,11 @@
 """A user's own inverse noise filters, applied exactly as given."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import fft, linalg
 
 from undrift import Scan, UndriftError, workspace
+from undrift_steps.mapping.gls.kernels import NOTHING, Couplings, Pointing, Unknowns, carry
+from undrift_steps.mapping.gls.own_noise import Weigh
 from undrift_steps.mapping.gls.samples import USUAL_CODE, WEIGHT_OF_CODE, Batch, tiled, untiled
 
 _RIDGE = 1e-14  # of the filter at lag zero, so that a filter that ignores a constant still factorises
@@ -38,7 +38,7 @@ class GivenFilter:
         gain = np.maximum(gain, _LEAST_GAIN * gain.max()) / self.weights.sum()
         return np.interp(frequency, fft.rfftfreq(self._padded), gain)
 
-    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
+    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Weigh:
         taps, codes = self._taps[batch.rows], untiled(codes, batch)
         live = codes.any(axis=1) & (taps[:, 0] > 0)
         gain = self._gain(taps) * live[:, None]
@@ -50,7 +50,17 @@ class GivenFilter:
         def filtered(lines: np.ndarray) -> np.ndarray:
             return fft.irfft(fft.rfft(lines, self._padded) * gain, self._padded)[:, : self._times]
 
-        def weigh(tiles: np.ndarray) -> None:
+        def weigh(
+            tiles: np.ndarray,
+            are_zero: bool,
+            pointing: Pointing,
+            couplings: Couplings,
+            source: Unknowns,
+            sink: Unknowns,
+        ) -> None:
+            if are_zero:
+                tiles[:] = 0
+            carry(tiles, pointing, couplings, source, NOTHING)
             lines = filtered(untiled(tiles, batch))
             if factors:
                 filling = np.zeros(lines.shape)
@@ -58,6 +68,7 @@ class GivenFilter:
                     filling[row, gaps[row]] = linalg.cho_solve_banded((factor, True), lines[row, gaps[row]])
                 lines -= filtered(filling)
             tiles[:] = tiled(lines * (codes > 0))
+            carry(tiles, pointing, couplings, NOTHING, sink)
 
         return weigh
 

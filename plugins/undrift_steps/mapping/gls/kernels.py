@@ -1,19 +1,28 @@
-"""Move between the unknowns of GLS and timelines in tiles, (tiles, times, WIDTH).
+"""Move between the unknowns of GLS and timelines in tiles, (tiles, times, LANES).
 
 A sample sees its pixel, plus the whole map's slope times its own offset from that pixel's centre.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from undrift_steps.numerics.compiled import lean_kernel
-from undrift_steps.numerics.vectors import WIDTH, load, prefetch, repeated, store, total
+from undrift_steps.numerics.vectors import (
+    LANES,
+    gather_lanes,
+    in_lanes,
+    load_lanes,
+    prefetch,
+    scatter_lanes,
+    store,
+    total,
+)
 
 OFFSET_STEPS = 250
 """An offset within a pixel is kept in one byte, in this many steps to a pixel."""
 # A large map is not in the processor's cache. It is fetched so many samples ahead, in a tile and in one timeline.
-_AHEAD, _NEAR = np.uint64(192), np.uint64(24)
+AHEAD, _NEAR = 128, np.uint64(24)
 
 
 class Pointing(NamedTuple):
@@ -25,10 +34,21 @@ class Pointing(NamedTuple):
 
 
 class Couplings(NamedTuple):
-    """For each tile: the shared series that its detectors feel (-1 for none), and how strongly each detector does."""
+    """For each tile: the shared series that its detectors feel, and how strongly each detector does."""
 
     series: np.ndarray  # (tiles, n)
-    strength: np.ndarray  # (tiles, n, WIDTH)
+    strength: np.ndarray  # (tiles, n, LANES)
+
+
+class Unknowns(NamedTuple):
+    """What one scan sees of a vector. The map is left out if `image` is empty, and the shared noise if `series` is."""
+
+    image: np.ndarray = np.empty(0)
+    slope: np.ndarray = np.empty(0)  # along x and y, for one step of offset
+    series: np.ndarray = np.empty((0, 0))  # (count, times)
+
+
+NOTHING = Unknowns()
 
 
 @lean_kernel
@@ -44,7 +64,7 @@ def tile_pixels(tiles: np.ndarray, pixel: np.ndarray, width: int, padded_width: 
             if pixel[row, t] >= 0:
                 held = pixel[row, t]
             p = np.uint32(held)
-            tiles[row // WIDTH, t, row % WIDTH] = p + p // np.uint32(width) * np.uint32(padded_width - width)
+            tiles[row // LANES, t, row % LANES] = p + p // np.uint32(width) * np.uint32(padded_width - width)
 
 
 @lean_kernel
@@ -61,7 +81,7 @@ def tile_samples(
     """
     (offset_x, offset_y, codes, residual), (signal, pixel, code), (xs, ys) = tiles, block, places
     for row in range(len(pixel)):
-        tile, lane = row // WIDTH, row % WIDTH
+        tile, lane = row // LANES, row % LANES
         for t in range(np.uint64(pixel.shape[1])):
             prefetch(level, np.int64(pixel[row, min(t + _NEAR, np.uint64(pixel.shape[1] - 1))]))
             if pixel[row, t] < 0:
@@ -76,46 +96,68 @@ def tile_samples(
 
 
 @lean_kernel
-def _fetch_later_pixel(image: np.ndarray, pixel: np.ndarray, i: np.uint64) -> None:
-    prefetch(image, np.int64(pixel[min(i + _AHEAD, np.uint64(len(pixel) - 1))]))
+def fetch_pixels(image: np.ndarray, pixel: np.ndarray, at: int) -> None:
+    """Ask for the pixels of the samples from `at` on, which may lie beyond either end."""
+    first = np.uint64(max(min(at, len(pixel) - LANES), 0))
+    for lane in range(LANES):
+        prefetch(image, np.int64(pixel[first + np.uint64(lane)]))
 
 
 @lean_kernel
-def scan_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
-    """lines = P m, on flat arrays. `slope` is along x and y, for one step of offset."""
-    along_x, along_y = slope[0], slope[1]
-    for i in range(np.uint64(len(lines))):
-        _fetch_later_pixel(image, pointing.pixel, i)
-        lines[i] = image[pointing.pixel[i]]
-    for i in range(np.uint64(len(lines))):  # apart, so that it vectorises
-        lines[i] += along_x * pointing.x[i] + along_y * pointing.y[i]
+def scan_at(source: Unknowns, pointing: Pointing, couplings: Couplings, tile: int, t: int, at: int) -> Any:
+    """P m + U c at one time of a tile, whose samples start `at`."""
+    value, felt = in_lanes(0.0), couplings.series.shape[1]
+    if len(source.image):
+        fetch_pixels(source.image, pointing.pixel, at + AHEAD)
+        value = gather_lanes(source.image, pointing.pixel, at) + in_lanes(source.slope[0]) * load_lanes(pointing.x, at)
+        value = value + in_lanes(source.slope[1]) * load_lanes(pointing.y, at)
+    for n in range(felt if len(source.series) else 0):
+        shared = source.series[couplings.series[np.uint64(tile), np.uint64(n)], np.uint64(t)]
+        value = value + load_lanes(couplings.strength, (tile * felt + n) * LANES) * in_lanes(shared)
+    return value
 
 
 @lean_kernel
-def bin_sky(lines: np.ndarray, pointing: Pointing, image: np.ndarray, slope: np.ndarray) -> None:
-    """The transpose of `scan_sky`: adds to `image` and `slope`."""
-    for i in range(np.uint64(len(lines))):
-        _fetch_later_pixel(image, pointing.pixel, i)
-        image[pointing.pixel[i]] += lines[i]
-    along_x, along_y = 0.0, 0.0
-    for i in range(np.uint64(len(lines))):
-        along_x += lines[i] * pointing.x[i]
-        along_y += lines[i] * pointing.y[i]
-    slope[0] += along_x
-    slope[1] += along_y
+def add_at(
+    sink: Unknowns, pointing: Pointing, couplings: Couplings, tile: int, t: int, at: int, value: Any, ahead: int
+) -> None:
+    """The transpose of `scan_at`. The slope's sums are kept for each lane, as (2 LANES,)."""
+    felt = couplings.series.shape[1]
+    if len(sink.image):
+        fetch_pixels(sink.image, pointing.pixel, at + ahead)
+        scatter_lanes(sink.image, pointing.pixel, at, value)
+        store(sink.slope, 0, load_lanes(sink.slope, 0) + value * load_lanes(pointing.x, at))
+        store(sink.slope, LANES, load_lanes(sink.slope, LANES) + value * load_lanes(pointing.y, at))
+    for n in range(felt if len(sink.series) else 0):
+        shared = total(value * load_lanes(couplings.strength, (tile * felt + n) * LANES))
+        sink.series[couplings.series[np.uint64(tile), np.uint64(n)], np.uint64(t)] += shared
+
+
+@lean_kernel
+def carry(lines: np.ndarray, pointing: Pointing, couplings: Couplings, source: Unknowns, sink: Unknowns) -> None:
+    """Add M `source` to the lines, and M' times the sum to `sink`. `lines` may be (tiles, times, 0), for zeros."""
+    tiles, times, lanes = lines.shape
+    for tile in range(tiles):
+        for t in range(times):
+            at = (tile * times + t) * LANES
+            value = scan_at(source, pointing, couplings, tile, t, at)
+            if lanes:
+                value = value + load_lanes(lines, at)
+                store(lines, at, value)
+            add_at(sink, pointing, couplings, tile, t, at, value, AHEAD)
 
 
 @lean_kernel
 def bin_weights(
     image: np.ndarray, codes: np.ndarray, pointing: Pointing, weight_of_code: np.ndarray, usual: np.ndarray
 ) -> None:
-    """Add each sample's weight to its pixel. `usual`, (tiles, WIDTH), are those of the detectors."""
+    """Add each sample's weight to its pixel. `usual`, (tiles, LANES), are those of the detectors."""
     tiles, times, _ = codes.shape
     for tile in range(tiles):
         for t in range(times):
-            for lane in range(WIDTH):
-                i = np.uint64((tile * times + t) * WIDTH + lane)
-                _fetch_later_pixel(image, pointing.pixel, i)
+            fetch_pixels(image, pointing.pixel, (tile * times + t) * LANES + AHEAD)
+            for lane in range(LANES):
+                i = np.uint64((tile * times + t) * LANES + lane)
                 image[pointing.pixel[i]] += usual[tile, lane] * weight_of_code[codes[tile, t, lane]]
 
 
@@ -127,28 +169,3 @@ def look_up_undone(
     for i in range(np.uint64(len(values))):
         undone = np.minimum(np.int64(codes[i]) + np.int64(downweight[pointing.pixel[i]]), 255)
         values[i] = table[undone if codes[i] else 0]
-
-
-@lean_kernel
-def add_shared(lines: np.ndarray, couplings: Couplings, series: np.ndarray) -> None:
-    """lines += U c, for the shared `series` c, (series, times)."""
-    tiles, times, _ = lines.shape
-    for tile in range(tiles):
-        for n in range(couplings.series.shape[1]):
-            number = couplings.series[tile, n]
-            strength = load(couplings.strength, (tile * couplings.series.shape[1] + n) * WIDTH)
-            for t in range(times if number >= 0 else 0):
-                at = (tile * times + t) * WIDTH
-                store(lines, at, load(lines, at) + strength * repeated(series[number, t]))
-
-
-@lean_kernel
-def sum_shared(lines: np.ndarray, couplings: Couplings, series: np.ndarray) -> None:
-    """The transpose of `add_shared`: adds to `series`."""
-    tiles, times, _ = lines.shape
-    for tile in range(tiles):
-        for n in range(couplings.series.shape[1]):
-            number = couplings.series[tile, n]
-            strength = load(couplings.strength, (tile * couplings.series.shape[1] + n) * WIDTH)
-            for t in range(times if number >= 0 else 0):
-                series[number, t] += total(strength * load(lines, (tile * times + t) * WIDTH))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from undrift_steps.mapping.gls import kernels
+from undrift_steps.mapping.gls.kernels import NOTHING, Unknowns, carry
 from undrift_steps.mapping.gls.samples import Batch
 from undrift_steps.mapping.gls.solver import Solver
 from undrift_steps.mapping.gls.system import Problem
@@ -35,19 +35,13 @@ def null_maps(solver: Solver, problems: Sequence[Problem]) -> dict[str, np.ndarr
 def _binned_halves(solver: Solver, problem: Problem, splits: list[Split]) -> list[np.ndarray]:
     system, misfit = solver.system, problem.misfit(solver.system)
 
-    def add(totals: list[np.ndarray], batch: Batch) -> None:
-        lines, pointing = misfit(batch), system.samples.pointing(batch)
-        system.inverse_noise(batch)(lines)
+    def add(sinks: list[Unknowns], batch: Batch) -> None:
+        lines = system.weigh(batch, *misfit, NOTHING)
+        pointing, couplings = system.samples.pointing(batch), system.shared[batch.scan].couplings_of(batch)
         signed = np.empty(lines.shape)
-        for split, image, slope in zip(splits, totals[::2], totals[1::2], strict=True):
+        for split, sink in zip(splits, sinks, strict=True):
             signs = split.signs[batch.scan]
             signs = signs.T if len(signs) == 1 else batch.tiled(signs)
-            kernels.bin_sky(np.multiply(lines, signs, out=signed).reshape(-1), pointing, image, slope)
+            carry(np.multiply(lines, signs, out=signed), pointing, couplings, NOTHING, sink)
 
-    def start() -> list[np.ndarray]:
-        return [array for _ in splits for array in (np.zeros(system.map.size), np.zeros(2))]
-
-    totals = system.samples.accumulate(start, add)
-    for image, slope in zip(totals[::2], totals[1::2], strict=True):
-        system.map.add_slope(image, slope)
-    return totals[::2]
+    return system.accumulate([system.map.size] * len(splits), add)

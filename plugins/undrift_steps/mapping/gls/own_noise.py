@@ -9,11 +9,12 @@ import numpy as np
 from undrift import Scan, Timelines, UndriftError
 from undrift_steps.mapping.gls import kalman
 from undrift_steps.mapping.gls.clock import Clock
+from undrift_steps.mapping.gls.kernels import Couplings, Pointing, Unknowns
 from undrift_steps.mapping.gls.relaxation import relaxation_rates, relaxation_spectra, relaxation_variances
 from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch
 from undrift_steps.model.drift_fits import drift_fits
 from undrift_steps.numerics.compiled import aligned_zeros, frozen
-from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.numerics.vectors import LANES
 from undrift_steps.toolkit import stretches
 
 COLUMNS = ("noise_white", "noise_knee", "noise_slope")
@@ -21,7 +22,11 @@ FINDINGS = ("shared_noise", "noise_lines", "leg_offsets", "decay_time")
 """The keys of a scan's metadata for noise that is no power law of single detectors."""
 _MOST_FREE = 6  # polynomials; the 1/f noise covers what a drift of higher order took
 _EVEN_FREQUENCIES = (np.arange(64) + 0.5) / 128
-_NO_RESTART = np.array([[-1, -1, -1]])
+_NO_RESTART = (-1, -1, -1)
+
+
+Weigh = Callable[[np.ndarray, bool, Pointing, Couplings, Unknowns, Unknowns], None]
+"""`kalman.weigh` for one batch, without its last four arguments."""
 
 
 class OwnNoise(Protocol):
@@ -37,11 +42,13 @@ class OwnNoise(Protocol):
     factor_bytes: float
     """For each sample, what the functions of `inverse` hold; infinite if that is not known."""
 
-    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
-        """A function that multiplies the batch's timelines by N^-1 in place, for as long as `work` is not reused."""
+    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Weigh:
+        """The batch's N^-1, for as long as `work` is not reused."""
 
     def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
-        """The batch's timelines of this noise, from a seed for each detector. `white_level` scales its white part."""
+        """The batch's timelines of this noise, from a seed for each detector. `white_level` scales its white part,
+        and is overwritten.
+        """
 
     def response(self, frequency: np.ndarray) -> np.ndarray:
         """The typical detector's N^-1 over its weight, at frequencies in cycles for each sample."""
@@ -85,7 +92,7 @@ class FittedNoise:
         lowest = taken.slowest or max(free, 1) / (2 * clock.length)
         self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
         self._slow = relaxation_variances(self._rates, lowest, knee * clock.interval, slope)
-        self._white, self._breaks = white, scan.breaks
+        self._white, self._breaks = white, np.empty((0, 2), int) if scan.breaks is None else scan.breaks
         self._leg_level = _leg_levels(scan)
 
         ticks, self.free = clock.elapsed, clock.polynomials(free)
@@ -123,32 +130,30 @@ class FittedNoise:
         typical = self.weights @ self._slow / self.weights.sum()
         return self._response(typical, frequency) / self._response(typical, _EVEN_FREQUENCIES).mean()
 
-    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Callable[[np.ndarray], None]:
+    def inverse(self, batch: Batch, codes: np.ndarray, work: dict[str, np.ndarray]) -> Weigh:
         count = self._variance.shape[1]
         size = codes.size * (count + 1)
         if len(work.get("gains", ())) < size:
             work["gains"] = aligned_zeros((size // 2,)).view(np.float32)
-        gains = work["gains"][:size].reshape(*codes.shape[:2], count + 1, WIDTH)
-        scratch = aligned_zeros((count + 3, max(count, 1), WIDTH))
+        gains = work["gains"][:size].reshape(*codes.shape[:2], count + 1, LANES)
+        scratch = aligned_zeros((count + 2, max(count, 1), LANES))
         levels = self._levels_of(batch)
         kalman.factorise(gains, scratch, codes, WEIGHT_OF_CODE, self._states, levels)
-        return lambda lines: kalman.weigh(lines, gains, scratch, self._states, levels)
+        return lambda *operands: kalman.weigh(*operands, gains, scratch, self._states, levels)
 
     def _levels_of(self, batch: Batch) -> kalman.Levels:
         if batch.rows.start in self._levels:
             return self._levels[batch.rows.start]
-        restarts = _NO_RESTART
-        if self._breaks is not None:
-            row, time = self._breaks.T
-            inside = (row >= batch.rows.start) & (row < batch.rows.stop)
-            tile, place = np.divmod(row[inside] - batch.rows.start, WIDTH)
-            restarts = np.vstack([np.unique(np.column_stack([tile, time[inside], place]), axis=0), _NO_RESTART])
+        row, time = self._breaks.T
+        inside = (row >= batch.rows.start) & (row < batch.rows.stop)
+        tile, lane = np.divmod(row[inside] - batch.rows.start, LANES)
+        restarts = np.array([*sorted(set(zip(tile, time[inside], lane, strict=True))), _NO_RESTART])
         tables = (batch.tiled(x) for x in (self._white**-2.0, self._variance, self._leg_level))
         self._levels[batch.rows.start] = kalman.Levels(*map(frozen, (*tables, restarts.astype(np.int64))))
         return self._levels[batch.rows.start]
 
     def draw(self, batch: Batch, seeds: np.ndarray, white_level: np.ndarray) -> np.ndarray:
-        lines = white_level * batch.tiled(self._white)[:, None]
+        lines = np.multiply(white_level, batch.tiled(self._white)[:, None], out=white_level)
         kalman.draw(lines, batch.tiled(seeds), self._states, self._levels_of(batch))
         return lines
 

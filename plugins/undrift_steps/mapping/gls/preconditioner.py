@@ -8,12 +8,10 @@ import numpy as np
 from scipy import fft
 
 from undrift import workspace
-from undrift_steps.mapping.gls import kernels
+from undrift_steps.mapping.gls.kernels import Unknowns, carry
 from undrift_steps.mapping.gls.samples import Batch
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry, smooth_response
 from undrift_steps.mapping.gls.system import GlsSystem
-from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.vectors import WIDTH
 from undrift_steps.toolkit import each_in_threads
 
 _LEAST_PLANE_WEIGHT = 1e-10  # of its weight under white noise
@@ -97,47 +95,42 @@ class Preconditioner:
         cosines *= excess
         return (fft.idctn(cosines, **options) * self._scale).ravel()
 
-    def _knot_lines(self, batch: Batch) -> np.ndarray:
-        knots = self._system.samples.scans[batch.scan].knots
-        return np.empty((batch.tiles.stop - batch.tiles.start, len(knots), WIDTH))
+    def _carry(self, batch: Batch, source: Unknowns, sink: Unknowns) -> None:
+        """From a map to the shared series or back, at the knots, with the detectors' weights."""
+        samples, shared = self._system.samples, self._system.shared[batch.scan]
+        zeros = np.empty((batch.tiles.stop - batch.tiles.start, len(samples.scans[batch.scan].knots), 0))
+        carry(zeros, samples.pointing(batch, knots=True), shared.couplings_of(batch, True), source, sink)
 
     def _knot_sums(self, image: np.ndarray) -> list[np.ndarray]:
         """U'W P m at the knots of each scan that has shared noise."""
         system, samples = self._system, self._system.samples
         if not self._sharing:
             return []
-        image, slope = frozen(image), system.map.slope(image)
+        source = system.source(image)
 
         def add(sums: list[np.ndarray], batch: Batch) -> None:
-            if (shared := system.shared[batch.scan]).count:
-                lines = self._knot_lines(batch)
-                kernels.scan_sky(lines.reshape(-1), samples.pointing(batch, knots=True), image, slope)
-                kernels.sum_shared(lines, shared.couplings_of(batch, True), sums[self._sharing.index(batch.scan)])
+            if batch.scan in self._sharing:
+                self._carry(batch, source[batch.scan], Unknowns(series=sums[self._sharing.index(batch.scan)]))
 
         shapes = [(system.shared[scan].count, len(samples.scans[scan].knots)) for scan in self._sharing]
         return samples.accumulate(lambda: [np.zeros(shape) for shape in shapes], add, knots=True)
 
     def _following_transposed(self, residual: np.ndarray) -> np.ndarray | float:
         """What the residual of the shared noise adds to that of a smooth map."""
-        system, samples = self._system, self._system.samples
+        system = self._system
         if not self._sharing:
             return 0.0
 
         def follow(scan: int) -> np.ndarray:
-            return frozen(system.shared[scan].follow_transposed(system.series(residual, scan)))
+            return np.ascontiguousarray(system.shared[scan].follow_transposed(system.series(residual, scan)))
 
         series = dict(zip(self._sharing, each_in_threads(follow, self._sharing), strict=True))
 
-        def add(totals: list[np.ndarray], batch: Batch) -> None:
-            if (shared := system.shared[batch.scan]).count:
-                lines = self._knot_lines(batch)
-                lines.fill(0)
-                kernels.add_shared(lines, shared.couplings_of(batch, True), series[batch.scan])
-                kernels.bin_sky(lines.reshape(-1), samples.pointing(batch, knots=True), *totals)
+        def add(sinks: list[Unknowns], batch: Batch) -> None:
+            if batch.scan in series:
+                self._carry(batch, Unknowns(series=series[batch.scan]), sinks[0])
 
-        image, slope = samples.accumulate(lambda: [np.zeros(system.map.size), np.zeros(2)], add, knots=True)
-        system.map.add_slope(image, slope)
-        return image
+        return system.accumulate([system.map.size], add, knots=True)[0]
 
 
 def _smooth_scale(weight: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The samples as the GLS kernels take them: in tiles of detectors, with the reference sky taken out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from undrift_steps.mapping.gls.kernels import Pointing, bin_weights, tile_pixels
 from undrift_steps.mapping.gls.padded_map import PaddedMap
 from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING, ReferenceSky
 from undrift_steps.numerics.compiled import frozen
-from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.numerics.vectors import LANES
 from undrift_steps.toolkit import grid_of, nothing_left
 
 # A sample's weight, over its detector's usual one, is kept in one byte: 0 is a gap, and then eight codes to a doubling.
@@ -37,19 +37,20 @@ class Batch:
     """Its arrays, while a pass is at it."""
 
     def tiled(self, values: np.ndarray) -> np.ndarray:
-        """This batch's rows of a table of (detectors, ...) as (tiles, ..., WIDTH)."""
+        """This batch's rows of a table of (detectors, ...) as (tiles, ..., LANES)."""
         return tiled(values[self.rows])
 
 
 def tiled(values: np.ndarray) -> np.ndarray:
-    """(detectors, ...) as (tiles, ..., WIDTH), filled up with zeros."""
-    if spare := -len(values) % WIDTH:
+    """(detectors, ...) as (tiles, ..., LANES), filled up with zeros."""
+    if spare := -len(values) % LANES:
         values = np.concatenate([values, np.zeros((spare, *values.shape[1:]), values.dtype)])
-    return np.ascontiguousarray(np.moveaxis(values.reshape(len(values) // WIDTH, WIDTH, *values.shape[1:]), 1, -1))
+    tiles = values.reshape(len(values) // LANES, LANES, *values.shape[1:])
+    return np.ascontiguousarray(tiles.transpose(0, *range(2, tiles.ndim), 1))
 
 
 def untiled(lines: np.ndarray, batch: Batch) -> np.ndarray:
-    """A batch's (tiles, times, WIDTH) as (detectors, times)."""
+    """A batch's (tiles, times, LANES) as (detectors, times)."""
     return np.moveaxis(lines, -1, 1).reshape(-1, lines.shape[1])[: batch.rows.stop - batch.rows.start]
 
 
@@ -64,31 +65,32 @@ class _Packer:
     """Those of the grid and of the padded map."""
 
     def block(self, tiles: slice) -> Block:
-        assert self.scan.local_rows is not None
-        rows = self.scan.local_rows[tiles.start * WIDTH : tiles.stop * WIDTH]
-        return Block(self.scan, self.number, slice(rows.start, rows.stop))
+        return Block(self.scan, self.number, _rows_of(self.scan, tiles))
 
     def pixels(self, block: Block) -> np.ndarray:
         tiles = _zero_tiles(block, np.uint32)
         tile_pixels(tiles, frozen(block.pixel), *self.widths)
         return tiles
 
-    def residual(self, block: Block) -> np.ndarray:
-        return self.samples(block, _codes(block))[-1]
-
-    def samples(self, block: Block, codes: np.ndarray) -> tuple[np.ndarray, ...]:
+    def samples(self, block: Block) -> tuple[np.ndarray, ...]:
         """The offsets along x and y, the codes less those that the sky takes off, and the residual."""
         tiles = tuple(_zero_tiles(block, dtype) for dtype in (np.int8, np.int8, np.uint8, block.signal.dtype))
         smooth = self.sky.smooth
         places = smooth.reader.placer(block) if smooth else (np.empty((0, 0)), np.empty((0, 0)))
         signal = smooth.flatten(block, places) if smooth else block.signal
-        arrays = frozen(signal), frozen(block.pixel), frozen(codes)
+        arrays = frozen(signal), frozen(block.pixel), frozen(_codes(block))
         tile_samples(tiles, arrays, places, self.sky.image, self.sky.downweight)
         return tiles
 
 
+def _rows_of(scan: Scan, tiles: slice) -> slice:
+    assert scan.local_rows is not None
+    rows = scan.local_rows[tiles.start * LANES : tiles.stop * LANES]
+    return slice(rows.start, rows.stop)
+
+
 def _zero_tiles(block: Block, dtype: Any) -> np.ndarray:
-    return np.zeros((-(-block.shape[0] // WIDTH), block.shape[1], WIDTH), dtype)
+    return np.zeros((-(-block.shape[0] // LANES), block.shape[1], LANES), dtype)
 
 
 class ScanSamples:
@@ -97,19 +99,19 @@ class ScanSamples:
     def __init__(self, packer: _Packer) -> None:
         scan = packer.scan
         assert scan.local_rows is not None
-        tiles, times = -(-len(scan.local_rows) // WIDTH), scan.shape[1]
+        tiles, times = -(-len(scan.local_rows) // LANES), scan.shape[1]
         self.clock = Clock(scan)
         gap_ends = np.flatnonzero(np.diff(self.clock.places) > 1)
         self.knots = np.unique([*range(0, times, _KNOT_SPACING), *gap_ends, *(gap_ends + 1), times - 1])
 
         def room(length: int, dtype: Any, remake: Callable[[slice], np.ndarray] | None = None) -> Any:
-            return allocate((tiles, length, WIDTH), dtype, range(tiles), remake)
+            return allocate((tiles, length, LANES), dtype, range(tiles), remake)
 
         pixels = room(times, np.uint32, lambda part: packer.pixels(packer.block(part)))
         self.pointing = [pixels, room(times, np.int8), room(times, np.int8)]
         self.knot_pointing = [room(len(self.knots), dtype) for dtype in (np.uint32, np.int8, np.int8)]
         self.codes = room(times, np.uint8)
-        self.residual = room(times, scan.signal.dtype, lambda part: packer.residual(packer.block(part)))
+        self.residual = room(times, scan.signal.dtype, lambda part: packer.samples(packer.block(part))[-1])
         self.live_detectors = np.zeros(scan.shape[0], np.uint8)
         self.live_times = np.zeros(times, np.uint8)
 
@@ -138,7 +140,7 @@ class Samples:
         """The batch's pointing, flat; or that at the knots alone."""
         if (name := "knot_pointing" if knots else "pointing") not in batch.fetched:
             arrays = getattr(self.scans[batch.scan], name)
-            batch.fetched[name] = Pointing(*(array[batch.tiles].reshape(-1) for array in arrays))
+            batch.fetched[name] = Pointing(*[array[batch.tiles].reshape(-1) for array in arrays])
         return batch.fetched[name]
 
     def codes(self, batch: Batch) -> np.ndarray:
@@ -168,7 +170,7 @@ class Samples:
         def work(batches: Iterator[Batch]) -> T:
             totals = start()
             for batch in batches:
-                add(totals, replace(batch))
+                add(totals, Batch(batch.scan, batch.rows, batch.tiles))
             return totals
 
         return workspace().map_threads(self.knot_batches if knots else self.batches, work)
@@ -180,18 +182,23 @@ class Samples:
         knots: bool = False,
     ) -> list[np.ndarray]:
         """Add up some arrays over the batches of all threads and ranks."""
-        first, *others = self.fold(start, add, knots)
-        for number, total in enumerate(first):
-            for other in others:
-                total += other[number]
-            workspace().comm.allreduce(total)
-        return first
+        return add_over_ranks(self.fold(start, add, knots))
+
+
+def add_over_ranks(of_threads: list[list[np.ndarray]]) -> list[np.ndarray]:
+    """Each thread's arrays, added up over the threads and ranks."""
+    first, *others = of_threads
+    for number, total in enumerate(first):
+        for other in others:
+            total += other[number]
+        workspace().comm.allreduce(total)
+    return first
 
 
 def pack_samples(data: Timelines, sky: ReferenceSky) -> Samples:
     """Take `sky` out of the timelines, and lay them out in tiles. This is one pass."""
     longest = max(scan.shape[1] for scan in data.scans)
-    beyond_a_block = _BATCH_BYTES * (WIDTH * longest - _batch_samples()) * workspace().threads
+    beyond_a_block = _BATCH_BYTES * (LANES * longest - _batch_samples()) * workspace().threads
     workspace().require(max(beyond_a_block, 0), f"GLS on timelines of {longest:,} samples")
     grid = grid_of(data)
     padded = PaddedMap(grid.shape, sky)
@@ -203,12 +210,12 @@ def pack_samples(data: Timelines, sky: ReferenceSky) -> Samples:
     def pack(_: None, batch: Batch) -> None:
         packer, scan = packers[batch.scan], samples.scans[batch.scan]
         block = packer.block(batch.tiles)
-        codes = _codes(block)
-        x, y, scan.codes[batch.tiles], scan.residual[batch.tiles] = packer.samples(block, codes)
+        x, y, codes, scan.residual[batch.tiles] = packer.samples(block)
+        scan.codes[batch.tiles] = codes
         pointing = packer.pixels(block), x, y
         for values, whole, at_knots in zip(pointing, scan.pointing, scan.knot_pointing, strict=True):
             whole[batch.tiles], at_knots[batch.tiles] = values, values.take(scan.knots, axis=1)
-        used = (codes > 0) & (block.pixel >= 0)
+        used = untiled(codes, batch) > 0
         scan.live_detectors[batch.rows] = used.any(axis=1)
         scan.live_times[used.any(axis=0)] = 1
         advance(used.size)
@@ -231,19 +238,23 @@ def _batch_samples() -> int:
 
 def _batches(data: Timelines, samples: int) -> Iterator[Batch]:
     for number, scan in enumerate(data.scans):
-        rows = scan.local_rows
-        assert rows is not None
-        stride = max(1, samples // (WIDTH * scan.shape[1]))
-        for tile in range(0, -(-len(rows) // WIDTH), stride):
-            part = rows[tile * WIDTH : (tile + stride) * WIDTH]
-            yield Batch(number, slice(part.start, part.stop), slice(tile, tile + -(-len(part) // WIDTH)))
+        count, stride = -(-len(scan.local_rows or ()) // LANES), max(1, samples // (LANES * scan.shape[1]))
+        for first in range(0, count, stride):
+            tiles = slice(first, min(first + stride, count))
+            yield Batch(number, _rows_of(scan, tiles), tiles)
+
+
+def weights_vary(scan: Scan) -> bool:
+    """Whether the samples of one timeline may have different codes before the sky lowers them."""
+    in_time = scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1
+    return in_time and "inverse_noise" not in scan.detectors
 
 
 def _codes(block: Block) -> np.ndarray:
     """Each sample's code. Where weights vary in time, they count relative to their timeline's median."""
     weights = block.weights
     usable = block.good & ((weights if weights.strides[1] else weights[:, :1]) > 0)
-    if not weights.strides[1] or "inverse_noise" in block.scan.detectors:
+    if not weights_vary(block.scan):
         return usable * np.uint8(USUAL_CODE)
     usual = [[np.median(line[use]) if use.any() else 1.0] for line, use in zip(weights, usable, strict=True)]
     doublings = np.log2(np.where(usable, weights, 1) / usual)

@@ -93,7 +93,7 @@ class SharedNoise:
             felt = tiles.any(axis=2)
             series = np.argsort(~felt, axis=1, kind="stable")[:, : felt.sum(axis=1).max()]
             strength = np.take_along_axis(tiles, series[..., None], axis=1)
-            self._by_batch[key] = Couplings(frozen(np.where(strength.any(axis=2), series, -1)), frozen(strength))
+            self._by_batch[key] = Couplings(frozen(series.astype(np.uint32)), frozen(strength))
         return self._by_batch[key]
 
     def prior(self, series: np.ndarray) -> np.ndarray:

@@ -56,12 +56,13 @@ class Solver:
         """Improve each problem's solution until it meets its rule."""
         system = self.system
         planes = [] if self.preconditioner.plane_vectors else self.preconditioner.trial_planes()
-        residuals = system.project([*(problem.misfit(system) for problem in problems), *map(system.model, planes)])
+        operands = [problem.misfit(system) for problem in problems]
+        residuals = system.project([*operands, *((None, system.source(plane)) for plane in planes)])
         if planes:
             self.preconditioner.set_planes(
                 planes, list(map(system.add_prior, residuals[len(problems) :], planes, strict=True))
             )
-        del planes, residuals[len(problems) :]
+        del planes, operands, residuals[len(problems) :]
         states = []
         for problem in problems:
             series = problem.x if problem.true_series is None else problem.x + problem.true_series

@@ -4,22 +4,23 @@ The model is d = P m + U c + n: the map, the noise that detectors share, and eac
 the unknowns x = (m, c) solve (M'N^-1 M + L^-1) x = M'N^-1 d. A vector holds the padded map, then each scan's series.
 """
 
-import operator
 import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from undrift import Scan, workspace
 from undrift_steps.mapping.gls import kernels
 from undrift_steps.mapping.gls.given_filter import GivenFilter
-from undrift_steps.mapping.gls.own_noise import FittedNoise, OwnNoise, taken_by_drift_fits
-from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples
+from undrift_steps.mapping.gls.kernels import NOTHING, Unknowns
+from undrift_steps.mapping.gls.own_noise import FittedNoise, OwnNoise, Weigh, taken_by_drift_fits
+from undrift_steps.mapping.gls.samples import WEIGHT_OF_CODE, Batch, Samples, add_over_ranks, weights_vary
 from undrift_steps.mapping.gls.shared_noise import SharedNoise
-from undrift_steps.numerics.compiled import aligned_zeros, frozen
-from undrift_steps.numerics.vectors import WIDTH
+from undrift_steps.numerics.compiled import aligned_zeros
+from undrift_steps.numerics.vectors import LANES
 from undrift_steps.toolkit import each_in_threads
 
 _SHARE_FOR_FACTORS = 0.2  # of the spare memory; a quarter is always left for what steps do not declare
@@ -49,12 +50,12 @@ class GlsSystem:
         """Whether the map's mean is unknown, because every timeline's is ignored."""
         self._work = threading.local()
         self._room: dict[tuple[int, int], np.ndarray] = {}
-        self._kept: dict[tuple[int, int], Callable[[np.ndarray], None]] = {}
+        self._kept: dict[tuple[int, int], Weigh] = {}
 
     def keep_factors(self) -> None:
         """Keep the noise's factors between passes if memory is plentiful. Making them is half of a pass."""
         sizes = [
-            WIDTH
+            LANES
             * self.own[batch.scan].factor_bytes
             * (batch.tiles.stop - batch.tiles.start)
             * self.shared[batch.scan].times
@@ -75,49 +76,58 @@ class GlsSystem:
         """A view of one scan's shared series, (count, times)."""
         return vector[self._starts[scan] : self._starts[scan + 1]].reshape(-1, self.shared[scan].times)
 
-    def model(self, vector: np.ndarray, with_shared: bool = True) -> Lines:
-        """M x, or P m alone."""
-        vector = frozen(vector)
-        image = vector[: self.map.size]
-        slope = self.map.slope(image)
+    def source(self, vector: np.ndarray) -> list[Unknowns]:
+        """What each scan sees of a vector, or of a padded map alone."""
+        return self._parts(vector, self.map.slope(vector[: self.map.size]))
 
-        def lines_of(batch: Batch) -> np.ndarray:
-            shared = self.shared[batch.scan]
-            lines = np.empty((batch.tiles.stop - batch.tiles.start, shared.times, WIDTH))
-            kernels.scan_sky(lines.reshape(-1), self.samples.pointing(batch), image, slope)
-            if shared.count and with_shared:
-                kernels.add_shared(lines, shared.couplings_of(batch), self.series(vector, batch.scan))
-            return lines
+    def _parts(self, vector: np.ndarray, slope: np.ndarray) -> list[Unknowns]:
+        if len(vector) < self.size:
+            return [Unknowns(vector, slope)] * len(self.shared)
+        return [Unknowns(vector[: self.map.size], slope, self.series(vector, scan)) for scan in range(len(self.shared))]
 
-        return lines_of
+    def accumulate(
+        self, sizes: Sequence[int], add: Callable[[list[Unknowns], Batch], object], knots: bool = False
+    ) -> list[np.ndarray]:
+        """Vectors or padded maps of these `sizes`, to whose parts `add` adds each batch with the kernels."""
 
-    def inverse_noise(self, batch: Batch) -> Callable[[np.ndarray], None]:
-        """A function that multiplies the batch's timelines by N^-1 in place, until this thread asks for another."""
+        def start() -> list[Any]:
+            sums = [np.zeros(size + 2 * LANES) for size in sizes]
+            return [sums, [self._parts(each[: -2 * LANES], each[-2 * LANES :]) for each in sums]]
+
+        def add_batch(totals: list[Any], batch: Batch) -> None:
+            add([parts[batch.scan] for parts in totals[1]], batch)
+
+        sums = add_over_ranks([totals[0] for totals in self.samples.fold(start, add_batch, knots)])
+        for each in sums:
+            self.map.add_slope(each[: self.map.size], each[-2 * LANES :].reshape(2, LANES).sum(axis=1))
+        return [each[: -2 * LANES] for each in sums]
+
+    def weigh(self, batch: Batch, lines: Lines | None, source: list[Unknowns] | None, sink: Unknowns) -> np.ndarray:
+        """N^-1 (lines + M source) on a batch. M' times that is added to `sink`."""
+        if "weigh" not in batch.fetched:
+            batch.fetched["weigh"] = self._inverse_noise(batch)
+        shared = self.shared[batch.scan]
+        values = lines(batch) if lines else np.empty((batch.tiles.stop - batch.tiles.start, shared.times, LANES))
+        operands = self.samples.pointing(batch), shared.couplings_of(batch), source[batch.scan] if source else NOTHING
+        batch.fetched["weigh"](values, lines is None, *operands, sink)
+        return values
+
+    def _inverse_noise(self, batch: Batch) -> Weigh:
+        """It holds until this thread asks for another."""
         if not self._room:
             return self.own[batch.scan].inverse(batch, self.samples.codes(batch), vars(self._work))
         if (key := (batch.scan, batch.rows.start)) not in self._kept:
             self._kept[key] = self.own[batch.scan].inverse(batch, self.samples.codes(batch), {"gains": self._room[key]})
         return self._kept[key]
 
-    def project(self, sources: Sequence[Lines]) -> list[np.ndarray]:
-        """M'N^-1 times each of some sets of timelines, in one pass."""
+    def project(self, operands: Sequence[tuple[Lines | None, list[Unknowns] | None]]) -> list[np.ndarray]:
+        """M'N^-1 (lines + M source) for each such pair, in one pass."""
 
-        def add(totals: list[np.ndarray], batch: Batch) -> None:
-            weigh, pointing, shared = self.inverse_noise(batch), self.samples.pointing(batch), self.shared[batch.scan]
-            for lines_of, vector, slope in zip(sources, totals[::2], totals[1::2], strict=True):
-                lines = lines_of(batch)
-                weigh(lines)
-                kernels.bin_sky(lines.reshape(-1), pointing, vector, slope)
-                if shared.count:
-                    kernels.sum_shared(lines, shared.couplings_of(batch), self.series(vector, batch.scan))
+        def add(sinks: list[Unknowns], batch: Batch) -> None:
+            for (lines, source), sink in zip(operands, sinks, strict=True):
+                self.weigh(batch, lines, source, sink)
 
-        def start() -> list[np.ndarray]:
-            return [array for _ in sources for array in (np.zeros(self.size), np.zeros(2))]
-
-        totals = self.samples.accumulate(start, add)
-        for vector, slope in zip(totals[::2], totals[1::2], strict=True):
-            self.map.add_slope(vector[: self.map.size], slope)
-        return totals[::2]
+        return self.accumulate([self.size] * len(operands), add)
 
     def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> np.ndarray:
         """product + L^-1 x, or minus, in place."""
@@ -130,7 +140,7 @@ class GlsSystem:
 
     def apply(self, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The matrix times each vector."""
-        products = self.project([self.model(vector) for vector in vectors])
+        products = self.project([(None, self.source(vector)) for vector in vectors])
         return [self.add_prior(product, vector) for product, vector in zip(products, vectors, strict=True)]
 
 
@@ -146,10 +156,9 @@ class Problem:
     gradients: list[float] = field(default_factory=list)
     """The amplitude, in sigma, that the first residual asked of each of the preconditioner's planes."""
 
-    def misfit(self, system: GlsSystem) -> Lines:
-        """The timelines less the solution."""
-        model = system.model(self.x) if self.x.any() else None
-        return lambda batch: operator.isub(self.lines(batch), model(batch)) if model else self.lines(batch)
+    def misfit(self, system: GlsSystem) -> tuple[Lines, list[Unknowns] | None]:
+        """The timelines less the solution, as operands of `project`."""
+        return self.lines, system.source(-self.x) if self.x.any() else None
 
 
 def noise_problem(system: GlsSystem, seed: tuple[int, int], ranks: Ranks) -> Problem:
@@ -167,10 +176,10 @@ def noise_problem(system: GlsSystem, seed: tuple[int, int], ranks: Ranks) -> Pro
     def lines_of(batch: Batch) -> np.ndarray:
         # Samples on sources get little weight, but have no more noise than others.
         codes = samples.codes(batch)
-        levels = np.empty(codes.shape)
-        kernels.look_up_undone(
-            levels.reshape(-1), codes.reshape(-1), samples.pointing(batch), downweight, level_of_code
-        )
+        levels = np.ones(codes.shape)
+        if weights_vary(samples.data.scans[batch.scan]):
+            flat = levels.reshape(-1), codes.reshape(-1)
+            kernels.look_up_undone(*flat, samples.pointing(batch), downweight, level_of_code)
         return system.own[batch.scan].draw(batch, seeds[batch.scan], levels)
 
     return Problem(lines_of, np.zeros(system.size), true_series)

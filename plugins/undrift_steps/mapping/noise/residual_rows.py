@@ -1,9 +1,11 @@
 """Prepare data minus sky, timeline by timeline, for a measurement of its spectrum."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from undrift_steps.numerics.compiled import frozen, lean_kernel
-from undrift_steps.numerics.vectors import WIDTH, prefetch
+from undrift_steps.numerics.vectors import LANES, prefetch
 
 _AHEAD = 16  # samples; a large map is not in the processor's cache
 _RIDGE = 1e-6  # samples; keeps the fit to a piece with too few of them finite
@@ -29,10 +31,11 @@ def residual_rows(
     """
     least_code, most_share, most_lost = limits
     for tile in range(len(codes)):
-        for t in range(codes.shape[1]):
-            for lane in range(min(WIDTH, len(lines) - tile * WIDTH)):
-                row, p, code = tile * WIDTH + lane, pixel[tile, t, lane], codes[tile, t, lane]
-                prefetch(pixels, 3 * np.int64(pixel[tile, min(t + _AHEAD, codes.shape[1] - 1), lane]))
+        for t in range(np.uint64(codes.shape[1])):
+            later = np.uint64(min(t + _AHEAD, codes.shape[1] - 1))
+            for lane in range(min(LANES, len(lines) - tile * LANES)):
+                row, p, code = np.uint64(tile * LANES + lane), pixel[tile, t, lane], codes[tile, t, lane]
+                prefetch(pixels, 3 * np.int64(pixel[tile, later, lane]))
                 share, lost = pixels[p, 1] * weight_of_code[code], pixels[p, 2]
                 lines[row, t], scale[row, t] = residual[tile, t, lane] - pixels[p, 0], 0.0
                 if code >= least_code and share < most_share and lost <= most_lost:
@@ -40,28 +43,50 @@ def residual_rows(
                     shares[row] += share
 
 
-def subtract_fit(lines: np.ndarray, good: np.ndarray, waves: np.ndarray) -> None:
-    """Fit the waves, (n, times), to the good samples of each line, and subtract them in place."""
-    count, waves = len(waves), frozen(waves)
-    grams = np.tile(waves @ waves.T + _RIDGE * np.eye(count), (len(lines), 1, 1))
-    sums = np.zeros((len(lines), count))
-    _sum_over_good(grams, sums, frozen(lines), frozen(good), waves)
-    lines -= np.linalg.solve(grams, sums[..., None])[..., 0] @ waves
+def subtract_fit(lines: np.ndarray, good: np.ndarray, waves: np.ndarray, breaks: np.ndarray) -> None:
+    """Fit the waves, (n, times), to the good samples of each line, and subtract them in place.
+
+    A line is then fitted anew between its `breaks`, which are rows of (line, sample).
+    """
+    count, times, waves = len(waves), lines.shape[1], frozen(waves)
+    pieces = [(row, 0, times) for row in range(len(lines))]
+    for row in np.unique(breaks[:, 0]):
+        pieces += [(row, *ends) for ends in pairwise(sorted({0, times, *breaks[breaks[:, 0] == row, 1]}))]
+    _subtract_fits(lines, frozen(good), waves, np.array(pieces), np.empty((count + 1, count)))
 
 
 @lean_kernel
-def _sum_over_good(grams: np.ndarray, sums: np.ndarray, lines: np.ndarray, good: np.ndarray, waves: np.ndarray) -> None:
-    """`grams` start as those of all samples. The gaps, which are few, are taken off."""
-    for row in range(len(lines)):
-        for i in range(len(waves)):
-            total = 0.0
-            for t in range(np.uint64(lines.shape[1])):
-                total += waves[i, t] * lines[row, t] * good[row, t]
-            sums[row, i] = total
-        for t in range(np.uint64(lines.shape[1])):
-            for i in range(0 if good[row, t] else len(waves)):
-                for j in range(len(waves)):
-                    grams[row, i, j] -= waves[i, t] * waves[j, t]
+def _subtract_fits(
+    lines: np.ndarray, good: np.ndarray, waves: np.ndarray, pieces: np.ndarray, work: np.ndarray
+) -> None:
+    count = len(waves)
+    gram, sums = work[:count], work[count]
+    for piece in range(len(pieces)):
+        row, start, stop = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        line, use = lines[row, start:stop], good[row, start:stop]
+        for i in range(count):
+            sums[i] = _sum_of_products(waves[i, start:stop], line, use)
+            for j in range(i + 1):
+                gram[i, j] = gram[j, i] = _sum_of_products(waves[i, start:stop], waves[j, start:stop], use)
+            gram[i, i] += _RIDGE
+        for i in range(count):  # Gauss and Jordan's elimination
+            for j in range(count):
+                factor = gram[j, i] / gram[i, i] if j != i else 0.0
+                sums[j] -= factor * sums[i]
+                for k in range(count):
+                    gram[j, k] -= factor * gram[i, k]
+        for i in range(count):
+            wave, amplitude = waves[i, start:stop], sums[i] / gram[i, i]
+            for t in range(len(line)):
+                line[t] -= amplitude * wave[t]
+
+
+@lean_kernel
+def _sum_of_products(one: np.ndarray, other: np.ndarray, use: np.ndarray) -> float:
+    total = 0.0
+    for t in range(len(use)):
+        total += one[t] * other[t] if use[t] else 0.0
+    return total
 
 
 def part_means(lines: np.ndarray, good: np.ndarray, edges: np.ndarray) -> np.ndarray:

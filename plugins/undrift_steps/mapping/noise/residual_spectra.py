@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 from scipy import fft, linalg
@@ -56,9 +55,11 @@ def measure_spectra(
     spectra = [_empty(scan, packed) for scan, packed in zip(samples.data.scans, samples.scans, strict=True)]
     edges = [part_edges(scan) for scan in samples.data.scans]
     drifts = [drift_cosines(samples, number) for number in range(len(spectra))]
+    columns = samples.map.pad(sky), samples.pixel_shares, samples.map.pad(samples.sky.downweight)
     pixels = frozen(
-        np.column_stack([samples.map.pad(sky), samples.pixel_shares, samples.map.pad(samples.sky.downweight)])
+        np.stack(columns, axis=1, dtype=np.result_type(*(packed.residual.dtype for packed in samples.scans)))
     )
+    pieces = [piece_edges(packed.live_times) for packed in samples.scans]
     waves = [frozen(_drift_waves(samples, number).T) for number in range(len(spectra))]
     models = [_with_cosines(*shared[number], packed) if shared else None for number, packed in enumerate(samples.scans)]
 
@@ -72,10 +73,10 @@ def measure_spectra(
         scan, packed, found = samples.data.scans[batch.scan], samples.scans[batch.scan], spectra[batch.scan]
         lines, scale, shares = _residual_rows(samples, batch, pixels)
         good = scale > 0
-        counts = np.count_nonzero(good, axis=1)
+        counts = np.array([np.count_nonzero(row) for row in good])  # ten times as fast as along an axis
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
-        _take_out_drifts(lines, good, waves[batch.scan], scan.breaks, batch.rows)
+        subtract_fit(lines, good, waves[batch.scan], _breaks_in(scan, batch.rows))
         if found.leg_parts.size:
             found.leg_parts[batch.rows] = part_means(lines, good, edges[batch.scan])
         for span in stretches(scan, "leg") if earlier[batch.scan].meta["leg_offsets"] else ():
@@ -86,16 +87,17 @@ def measure_spectra(
         kept = 1 - shares / np.maximum(counts, 1)
 
         def cosines_of(values: np.ndarray) -> np.ndarray:
-            cosines = transformed(values, good, packed) / np.sqrt(kept[:, None], dtype=np.float32)
+            cosines = transformed(values, good, packed)
+            cosines /= np.sqrt(kept[:, None], dtype=np.float32)
             if model:
                 cosines += model[0][batch.rows].astype(np.float32) @ model[2]
             cosines -= cosines @ drifts[batch.scan] @ drifts[batch.scan].T
             return cosines
 
         # Gaps spread a strong tone over the whole spectrum, where it would pass for the detectors' own noise.
-        toneless, pieces = lines, piece_edges(packed.live_times)
+        toneless = lines
         for wave in tones[batch.scan].values():
-            toneless = without_tone(toneless, good, wave, pieces)
+            toneless = without_tone(toneless, good, wave, pieces[batch.scan])
         cosines = cosines_of(lines)
         chosen = (cosines if toneless is lines else cosines_of(toneless))[:, found.numbers]
         found.cosines[batch.rows], found.counts[batch.rows] = chosen, counts
@@ -106,7 +108,7 @@ def measure_spectra(
         totals[batch.scan] += inverse @ cosines
         for total, wave in zip(totals[len(spectra) + batch.scan], tones[batch.scan].values(), strict=True):
             in_sigma = lines * np.sqrt(inverse)[:, None] / SIGMA_PER_MAD
-            products = piece_products(in_sigma, good, wave, pieces)
+            products = piece_products(in_sigma, good, wave, pieces[batch.scan])
             total += products.real, products.imag
 
     totals = samples.accumulate(start, add)
@@ -170,16 +172,10 @@ def drift_cosines(samples: Samples, number: int) -> np.ndarray:
     return linalg.qr(transformed(waves, live, packed).T, mode="economic")[0]
 
 
-def _take_out_drifts(
-    lines: np.ndarray, good: np.ndarray, waves: np.ndarray, breaks: np.ndarray | None, rows: slice
-) -> None:
-    """Fit the waves, (n, times), to each timeline, anew after each of its breaks, and subtract them in place."""
-    subtract_fit(lines, good, waves)
-    if breaks is not None:
-        own = breaks[(breaks[:, 0] >= rows.start) & (breaks[:, 0] < rows.stop)] - [rows.start, 0]
-        for row in np.unique(own[:, 0]):
-            for start, stop in pairwise(np.unique([0, *own[own[:, 0] == row, 1], lines.shape[1]])):
-                subtract_fit(lines[row : row + 1, start:stop], good[row : row + 1, start:stop], waves[:, start:stop])
+def _breaks_in(scan: Scan, rows: slice) -> np.ndarray:
+    """Those of these timelines, which count from 0."""
+    breaks = np.empty((0, 2), int) if scan.breaks is None else scan.breaks
+    return breaks[(breaks[:, 0] >= rows.start) & (breaks[:, 0] < rows.stop)] - [rows.start, 0]
 
 
 def part_edges(scan: Scan) -> np.ndarray:
