@@ -1,4 +1,4 @@
-"""Time, memory and disk of the whole `pacs` recipe, from a file to the report: python tests/benchmarks/recipes.py -h"""
+"""Time, memory and disk of whole recipes, from a file to the report: python tests/benchmarks/recipes.py -h"""
 
 import argparse
 import multiprocessing
@@ -10,25 +10,36 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import psutil
-from rivals import SHARED_MEMORY_MPI
-from timing import print_machine, print_table
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import undrift
-from undrift_steps import simulate
+from benchmarks.judging import Judge
+from benchmarks.rivals import SHARED_MEMORY_MPI
+from benchmarks.timing import median_and_range, print_machine, print_table
+from undrift_steps import read_table, simulate
 
-OBSERVATION = {"instrument": "pacs_blue", "sky": "galaxy", "sky_level": 20, "sources": 30}
-FAULTS = {"knee": 1, "common_knee": 1, "glitches": 0.0005, "jumps": 0.1, "dead": 0.01}
+GALAXY = {"instrument": "pacs_blue", "sky": "galaxy", "sky_level": 20, "sources": 30}
+GALAXY |= {"knee": 1, "common_knee": 1, "glitches": 0.0005, "jumps": 0.1, "dead": 0.01}
 MINI_MAP = {"size": 180, "width": 40, "legs": 10, "angles": [70, 110], "array_angle": 0, "between_legs": "flagged"}
 FIELDS = {
-    "mini-map": MINI_MAP | {"sources": 2},
-    "12 arcmin": {"size": 720},
-    "26 arcmin": {"size": 1560},
-    "38 arcmin": {"size": 2280},
-    "1 degree": {"size": 3600},
-    "1 degree, six scans": {"size": 3600, "angles": [90, 0] * 3},
+    "mini-map": GALAXY | MINI_MAP | {"sources": 2},
+    "19 arcmin": GALAXY | {"size": 1140},
+    "26 arcmin": GALAXY | {"size": 1560},
+    "1 degree": GALAXY | {"size": 3600},
+    "survey": Judge("survey", "plane", "pacs_survey", instrument="pacs_blue").settings,
+    "Sardinia": None,
 }
-STREAMED = ["1 degree", "1 degree, six scans"]  # run only on request, in 4 GB and with checkpoints alone
+SARDINIA = Path(os.environ.get("UNDRIFT_TEST_DATA", ""), "srt_3c157")
+WAYS = {
+    "plain": [],
+    "checkpoints": ["--keep", "checkpoints"],
+    "1GB": ["--memory", "1GB", "--keep", "checkpoints"],
+    "4GB": ["--memory", "4GB", "--keep", "checkpoints"],
+    "ranks": ["--mpi", "--threads", "1"],
+}
 
 
 class Cost(NamedTuple):
@@ -36,29 +47,30 @@ class Cost(NamedTuple):
     cores: float
     memory: float
     disk: float
-    gls_seconds: float
 
 
 def write(path, field):
     with undrift.resources(memory="4GB", scratch=path.parent):
-        data = simulate(**OBSERVATION | FAULTS | FIELDS[field])
+        data = simulate(**FIELDS[field])
         data.replace(meta=data.meta | {"true_sky": None}).save(path)
-    return data.size
 
 
 def observed(folder, field):
-    """The field's file, and its number of samples. It is simulated in a process of its own, once for each folder."""
+    """The field's recipe, input and samples. It is simulated in a process of its own, once for each folder."""
+    if field == "Sardinia":
+        return "single_dish", SARDINIA, read_table(paths=SARDINIA).size
     path = Path(folder, f"{field}.h5")
     if not path.exists():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             pool.apply(write, (path, field))
-    return path, undrift.load(path).size
+    return "pacs", path, undrift.load(path).size
 
 
-def run(path, *options, python=sys.executable, launcher=()):
-    """The cost of `undrift run pacs`, start-up included. The disk is the most that was in use, scratch files too."""
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder, tempfile.TemporaryFile("w+") as log:
-        command = [*launcher, python, "-m", "undrift", "run", "pacs", path, "-o", Path(folder, "out"), *options]
+def run(recipe, path, place, options, python=sys.executable):
+    """The cost of `undrift run`, start-up included. The disk is the most that was in use, scratch files too."""
+    launcher = [Path(python).with_name("mpiexec.gforker"), "-n", "2"] if "--mpi" in options else []
+    with tempfile.TemporaryDirectory(dir=place) as folder, tempfile.TemporaryFile("w+") as log:
+        command = [*launcher, python, "-m", "undrift", "run", recipe, path, "-o", Path(folder, "out"), *options]
         environment = {
             key: value for key, value in os.environ.items() if key != "PYTHONPATH" or python == sys.executable
         }
@@ -72,47 +84,33 @@ def run(path, *options, python=sys.executable, launcher=()):
         lines = log.read().splitlines()
     print(*(line[:150] for line in lines if not line.startswith("running")), sep="\n", file=sys.stderr, flush=True)
     assert status == 0
-    gls = next(float(line.split()[1]) for line in lines if line.startswith("gls_map "))
-    return Cost(seconds, (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss * 1024, disk, gls)
+    return Cost(seconds, (usage.ru_utime + usage.ru_stime) / seconds, usage.ru_maxrss * 1024, disk)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", help="for the files: 6 GB, and for the largest field 20 GB")
-    usual = [name for name in FIELDS if name not in STREAMED]
-    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=usual)
-    parser.add_argument("--against", metavar="PYTHON", help="that of another undrift, to run in turn with this one")
-    parser.add_argument("--ways", action="store_true", help="also streamed, and on two MPI ranks")
+    parser.add_argument("folder", help="for the files: 3 GB, and for the largest field 13 GB")
+    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=[name for name in FIELDS if name != "1 degree"])
+    parser.add_argument("--ways", nargs="*", choices=WAYS, default=["plain"])
+    parser.add_argument("--against", metavar="PYTHON", help="that of another undrift, to take turns with this one")
+    parser.add_argument("--rounds", type=int, default=3, help="medians are given, since a first run also compiles")
     options = parser.parse_args()
     print_machine()
+    runs = {way: {"options": WAYS[way]} for way in options.ways}
+    if options.against:
+        runs["the other undrift"] = {"options": [], "python": options.against}
     rows = []
     for field in options.fields:
-        path, size = observed(options.folder, field)
-        costs = {"": run(path, *(["--memory", "4GB", "--keep", "checkpoints"] if field in STREAMED else []))}
-        if options.against:
-            costs["the other undrift"] = run(path, python=options.against)
-        if options.ways:
-            costs["checkpoints only"] = run(path, "--keep", "checkpoints")
-            budget = 450e6 + (costs[""].memory - 450e6) / 4
-            costs[f"--memory {budget / 1e9:.1f}GB"] = run(path, "--memory", f"{max(budget, 1e9):.0f}")
-            mpiexec = [Path(sys.executable).with_name("mpiexec.gforker"), "-n", "2"]
-            costs["two MPI ranks"] = run(path, "--mpi", "--threads", "1", launcher=mpiexec)
-        for way, cost in costs.items():
-            sizes = [f"{cost.memory / 1e9:.2f} GB", f"{cost.disk / 1e9:.2f} GB", f"{cost.disk / size:.0f}"]
-            times = [f"{cost.seconds:.0f} s", f"{cost.cores:.2f}", f"{1e9 * cost.gls_seconds / size:.0f}"]
+        recipe, path, size = observed(options.folder, field)
+        rounds = [[run(recipe, path, options.folder, **how) for how in runs.values()] for _ in range(options.rounds)]
+        costs = np.swapaxes(rounds, 0, 1)
+        for way, own in zip(runs, costs, strict=True):
+            cost, over_first = Cost(*np.median(own, axis=0)), median_and_range(own[:, 0] / costs[0, :, 0], 2)
+            times = [f"{cost.seconds:.1f} s", over_first, f"{1e6 * cost.seconds / size:.2f}", f"{cost.cores:.2f}"]
+            sizes = [f"{cost.memory / 1e9:.2f} GB", f"{cost.disk / 1e9:.2f} GB", f"{cost.disk / size:.1f}"]
             rows.append([field, f"{size:.1e}", way, *times, *sizes])
-    headings = [
-        "field",
-        "samples",
-        "",
-        "time",
-        "cores busy",
-        "gls_map, ns a sample",
-        "memory",
-        "disk",
-        "bytes a sample",
-    ]
-    print_table(headings, rows)
+    times, sizes = ["time", "over the first", "us a sample", "cores busy"], ["memory", "disk", "bytes a sample"]
+    print_table(["field", "samples", "", *times, *sizes], rows)
 
 
 if __name__ == "__main__":

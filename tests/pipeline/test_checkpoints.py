@@ -39,7 +39,12 @@ def observe() -> Timelines:
 @undrift.step
 def place(data: Timelines, *, pixel: int = 0) -> Timelines:
     pixel = int(os.environ.get("PIXEL", pixel))
-    return data.rewrite(lambda block: dict(pixel=np.full(block.shape, pixel)), grid=undrift.Grid((1, 2)))
+
+    def pixels(rows):
+        return np.full((rows.stop - rows.start, {SHAPE[1]}), pixel, np.int32)
+
+    grid = undrift.Grid((1, 2))
+    return data.rewrite(lambda block: dict(pixel=pixels(block.rows)), grid=grid, remake=lambda _: dict(pixel=pixels))
 
 
 @undrift.step
@@ -98,15 +103,15 @@ def disk_in_use():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not psutil.LINUX, reason="it finds scratch files through /proc")
-@pytest.mark.parametrize(("streamed", "most"), [(False, 12.75), (True, 16.75)])
-def test_checkpoints_bound_the_disk_at_every_moment(streamed, most, monkeypatch):
+@pytest.mark.parametrize("streamed", [False, True])
+def test_checkpoints_bound_the_disk_at_every_moment(streamed, monkeypatch):
     peaks, original = [], RawFile.write
     monkeypatch.setattr(RawFile, "write", lambda *arguments: original(*arguments) or peaks.append(disk_in_use()))
     monkeypatch.setattr(saving, "_PIECE_BYTES", 100_000)
     if streamed:
         monkeypatch.setattr(Workspace, "_allowance", lambda space: 0)
     result = run()
-    assert 11 < max(peaks) / SAMPLES < most
+    assert 11 < max(peaks) / SAMPLES < 12.75
     assert list(result) == ["mean"]
     assert result["mean"].image.tolist() == [[7, 0]]
     assert disk_in_use() / SAMPLES < 6.75

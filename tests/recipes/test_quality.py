@@ -12,7 +12,16 @@ from benchmarks.ideal import ideal_gls
 from benchmarks.judging import NO_DRIFT, Judge, fault_settings
 from support.commands import cli
 from support.simulated import error_over_floor
-from undrift_steps import flag_dead, gls_map, project, remove_offsets, self_calibrate, simulate, sls_iterative
+from undrift_steps import (
+    flag_dead,
+    gls_map,
+    mask_sources,
+    project,
+    remove_offsets,
+    self_calibrate,
+    simulate,
+    sls_iterative,
+)
 
 
 def test_the_ideal_map_is_that_of_dense_gls_with_the_simulators_covariance():
@@ -80,14 +89,24 @@ def test_a_fast_scan_of_a_bright_field_with_gains_shifts_and_smear_comes_near_th
 
 @pytest.mark.slow
 def test_where_each_leg_is_a_scan_only_the_drift_that_the_data_show_is_fitted():
-    judge = Judge(layout="spire", size=600, detectors=64, legs=8, sources=0, glitches=0, jumps=0)
-    legs = [scan.take(samples=scan.leg == leg) for scan in judge.data.scans for leg in range(1, 9)]
-    data = remove_offsets(flag_dead(judge.data.replace(scans=legs)))
+    judge = Judge(layout="spire", size=600, detectors=64, legs=8, sources=1, glitches=0, jumps=0)
+    data = mask_sources(remove_offsets(flag_dead(each_leg_a_scan(judge.data))))
     fitted = sls_iterative(data, weak_modes="destripe")
     assert judge.error(gls_map(fitted, tolerance=1e-5).image) < 1.15  # so that stopping early cannot hide weak modes
     with pytest.warns(undrift.UndriftWarning, match="weak modes"):
         cubics = sls_iterative(data)
-    assert judge.error(gls_map(cubics, tolerance=1e-5).image) > 1.5
+    assert judge.error(gls_map(cubics, tolerance=1e-5).image) > 2
+
+
+@pytest.mark.slow
+def test_where_each_leg_is_a_scan_the_weak_modes_of_the_sky_do_not_pass_for_those_of_jumps():
+    judge = Judge("leg_offsets", "galaxy", "spire", seed=2, size=900)
+    assert judge.error(checked(each_leg_a_scan(judge.data), "spire").image) < 1.15
+
+
+def each_leg_a_scan(data):
+    legs = [scan.take(samples=scan.leg == leg) for scan in data.scans for leg in np.unique(scan.leg[scan.leg > 0])]
+    return data.replace(scans=legs)
 
 
 @pytest.mark.slow

@@ -16,9 +16,11 @@ from undrift.products.flags import BAD
 from undrift.products.grid import Grid
 from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.validation import check_pixels, check_weights, flag_not_finite, numbers_of
+from undrift.storage.raw import ReadRows
 from undrift.storage.rows import allocate, read_only
 
 BlockFunction = Callable[[Block], Mapping[str, Any]]
+Remake = Callable[[int], Mapping[str, ReadRows]]
 
 
 class Rewrite:
@@ -36,9 +38,10 @@ class Rewrite:
         grid: Grid | None = None,
         unflag: bool = False,
         check_all: bool = False,
+        remake: Remake | None = None,
     ) -> None:
         self.scans, self.function, self.grid = scans, function, grid
-        self.unflag, self.check_all = unflag, check_all
+        self.unflag, self.check_all, self.remake = unflag, check_all, remake
         self.changed: dict[int, list[str]] = {}
         """The names of the new arrays of each scan, once the ranks have agreed."""
         self._arrays: dict[tuple[int, str], Any] = {}
@@ -146,7 +149,8 @@ class Rewrite:
         with self._lock:
             if (index, name) not in self._arrays:
                 dtype = SAMPLE_ARRAYS[name][0] or scan.signal.dtype
-                self._arrays[index, name] = allocate(scan.shape, dtype, scan.local_rows)
+                remake = self.remake(index).get(name) if self.remake else None
+                self._arrays[index, name] = allocate(scan.shape, dtype, scan.local_rows, remake)
             return self._arrays[index, name]
 
 

@@ -16,7 +16,7 @@ from undrift.products.flags import BAD, Flag
 from undrift.products.grid import Grid
 from undrift.products.handover import hand_over
 from undrift.products.product import Product
-from undrift.products.rewriting import BlockFunction, Rewrite
+from undrift.products.rewriting import BlockFunction, Remake, Rewrite
 from undrift.products.scaling import factors_for, scaled_samples, with_scaled_noise
 from undrift.products.scan import SAMPLE_ARRAYS, Scan
 from undrift.products.units import parse_unit, unit_text
@@ -146,7 +146,13 @@ class Timelines(Product):
         return self._apply(rewrite, "timelines", threaded=False)
 
     def rewrite(
-        self, function: BlockFunction, label: str = "timelines", *, grid: Grid | None = None, unflag: bool = False
+        self,
+        function: BlockFunction,
+        label: str = "timelines",
+        *,
+        grid: Grid | None = None,
+        unflag: bool = False,
+        remake: Remake | None = None,
     ) -> Self:
         """Timelines with new arrays. Those that no block returns are shared with these timelines.
 
@@ -162,13 +168,16 @@ class Timelines(Product):
         unflag : bool
             Take the flags exactly as they are returned. Otherwise a boolean mask, or flags that were not made from
             ``block.flags``, are added to the old ones; and making a bad sample good gives a warning.
+        remake : callable, optional
+            ``remake(index)`` gives, by array name, functions that compute any slice of that scan's new rows again.
+            Those beyond the memory budget then take no disk.
 
         Notes
         -----
         ``weights`` are the whole weights, as ``block.weights`` gives them. Samples that get a new ``ra`` or ``dec``
         and no ``pixel`` move to the pixels at their new positions.
         """
-        rewrite = Rewrite(self.scans, function, grid=grid, unflag=unflag)
+        rewrite = Rewrite(self.scans, function, grid=grid, unflag=unflag, remake=remake)
         data = self._apply(rewrite, label)
         if grid is not None:
             return data.replace(grid=grid)

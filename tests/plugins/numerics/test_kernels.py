@@ -10,6 +10,7 @@ from support.problems import GRID, fit_weights, flat, pointing_matrix, random_sc
 from undrift import Block, Timelines
 from undrift.products.flags import BAD
 from undrift_steps.cleaning.running_median import running_median
+from undrift_steps.mapping.gls import kernels
 from undrift_steps.mapping.noise import residual_rows
 from undrift_steps.model.robust_map import add_robust, robust_sums
 from undrift_steps.numerics import (
@@ -18,6 +19,7 @@ from undrift_steps.numerics import (
     smoothing,
 )
 from undrift_steps.numerics.compiled import compact, frozen
+from undrift_steps.numerics.vectors import LANES
 
 seeds = st.integers(0, 10**6)
 
@@ -106,3 +108,21 @@ def test_waves_are_fitted_to_the_good_samples_alone_and_anew_at_a_break(seed):
         expected[1][piece] -= linalg.lstsq(part.T[use], expected[1][piece][use])[0] @ part
     residual_rows.subtract_fit(lines, good, waves, np.array([[1, 22]]))
     np.testing.assert_allclose(lines, expected, atol=1e-5)
+
+
+@given(seeds, st.integers(1, 40), st.integers(0, 3))
+def test_a_map_and_shared_series_are_scanned_and_added_up(seed, times, felt):
+    random, shape = np.random.default_rng(seed), (2, times, LANES)
+    pixel, (x, y) = random.integers(9, size=shape, dtype=np.uint32), random.integers(-125, 126, (2, *shape), np.int8)
+    numbers, strength = random.integers(4, size=(2, felt), dtype=np.uint32), random.normal(size=(2, felt, LANES))
+    source = kernels.Unknowns(*(random.normal(size=size) for size in (9, 2, (4, times))))
+    sink = kernels.Unknowns(np.zeros(9), np.zeros(2 * LANES), np.zeros((4, times)))
+    lines = random.normal(size=shape)
+    expected = lines + source.image[pixel] + source.slope[0] * x + source.slope[1] * y
+    expected += np.einsum("ant,anl->atl", source.series[numbers], strength)
+    pointing = kernels.Pointing(*(frozen(array.ravel()) for array in (pixel, x, y)))
+    kernels.carry(lines, pointing, kernels.Couplings(frozen(numbers), frozen(strength)), source, sink)
+    close(lines, expected)
+    close(sink.image, np.bincount(pixel.ravel(), expected.ravel(), 9))
+    close(sink.slope.reshape(2, -1).sum(axis=1), [np.sum(expected * x), np.sum(expected * y)])
+    close(sink.series, np.einsum("ans,anl,atl->st", np.eye(4)[numbers], strength, expected))
