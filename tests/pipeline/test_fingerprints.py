@@ -137,6 +137,7 @@ def test_code_counts_with_all_that_it_reads(source, monkeypatch):
     [
         "# %\ndef f(x): return x",
         "UNUSED = %\ndef f(x): return x",
+        "class C:\n gain: int = 1\ndef f(x): return C.gain # %",
         "image = %\ndef f(x): return x.image, x.image()",
         "def f(x):\n from scipy import fft\n return fft # %",
         "import logging, threading\nL, K = logging.getLogger('a'), threading.Lock()\ndef f(x): return L, K # %",

@@ -137,7 +137,8 @@ def _namespace(names: Mapping[str, Any]) -> dict[str, Any]:
     for name in sorted(names):
         value = names[name]
         is_code = isinstance(value, types.FunctionType | staticmethod | classmethod | property)
-        if is_code or not (name.startswith("__") or name == "_abc_impl"):
+        # The function that evaluates a class's annotations holds all of those records.
+        if (is_code and name != "__annotate_func__") or not (name.startswith("__") or name == "_abc_impl"):
             kept[name] = value
     return kept
 

@@ -119,7 +119,7 @@ def test_matrices_too_large_to_make_dense(method, form):
     random, (timelines, samples, pixels) = np.random.default_rng(0), (20, 4000, 1000)
     pixel = random.integers(pixels, size=timelines * samples)
     pointing = sparse.csr_array((np.ones(len(pixel)), (np.arange(len(pixel)), pixel)))
-    basis = sparse.block_diag([np.vander(np.linspace(-1, 1, samples), 2)] * timelines, "csr")
+    basis = sparse.block_diag([sparse.csr_array(np.vander(np.linspace(-1, 1, samples), 2))] * timelines, "csr")
     drift = basis @ random.normal(size=basis.shape[1])
     estimate = estimate_drift(pointing @ random.normal(size=pixels) + drift, form(pointing), form(basis), method)
     assert np.ptp(estimate.drift - drift) < 1e-7
