@@ -90,12 +90,12 @@ def test_a_fast_scan_of_a_bright_field_with_gains_shifts_and_smear_comes_near_th
 @pytest.mark.slow
 def test_where_each_leg_is_a_scan_only_the_drift_that_the_data_show_is_fitted():
     judge = Judge(layout="spire", size=600, detectors=64, legs=8, sources=1, glitches=0, jumps=0)
-    data = mask_sources(remove_offsets(flag_dead(each_leg_a_scan(judge.data))))
-    fitted = sls_iterative(data, weak_modes="destripe")
+    data = remove_offsets(flag_dead(each_leg_a_scan(judge.data)))
+    fitted = sls_iterative(mask_sources(data), weak_modes="destripe")
     assert judge.error(gls_map(fitted, tolerance=1e-5).image) < 1.15  # so that stopping early cannot hide weak modes
     with pytest.warns(undrift.UndriftWarning, match="weak modes"):
         cubics = sls_iterative(data)
-    assert judge.error(gls_map(cubics, tolerance=1e-5).image) > 2
+    assert judge.error(gls_map(cubics).image) > 2
 
 
 @pytest.mark.slow

@@ -264,8 +264,8 @@ class Timelines(Product):
 
         def add(counts: np.ndarray, block: Block) -> None:
             if block.scan.has_flags:
-                present = int(np.bitwise_or.reduce(block.flags, axis=None))
-                counts += [np.count_nonzero(block.flags & bits) if present & bits else 0 for bits in reasons.values()]
+                flagged = block.flags[block.flags != 0]
+                counts += [np.count_nonzero(flagged & bits) for bits in reasons.values()]
 
         counts = self.accumulate(lambda: np.zeros(len(reasons), np.int64), add)
         return {name: int(count) for name, count in zip(reasons, counts, strict=True) if count or name == "bad"}

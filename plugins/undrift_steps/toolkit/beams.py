@@ -23,6 +23,12 @@ _PACS_BLUE_ACROSS = 5.86
 _PACS_TIME_CONSTANT = 0.0524  # s
 _PACS_NOMINAL_SPEED = 20.0  # arcsec/s; the bands' nominal widths hold up to it, in prime mode
 
+_OF_TIMELINES_ALONE = (
+    "true_sky",
+    "naive_stripes",
+    "gls_correction",
+)  # maps among the metadata; the last in release 0.2
+
 
 def beam_in_pixels(meta: Mapping[str, Any], grid: Grid) -> float:
     """The beam's full width at half maximum, in pixels.
@@ -121,7 +127,7 @@ def turned(beam: Beam, degrees: float) -> Beam:
 
 def meta_on_map(data: Timelines, grid: Grid) -> dict[str, Any]:
     """The metadata for a map of these timelines, with the beam's angle counted from the map's own north."""
-    meta = {key: value for key, value in data.meta.items() if key != "true_sky"}
+    meta = {key: value for key, value in data.meta.items() if key not in _OF_TIMELINES_ALONE}
     if data.beam is None or data.beam.minor == data.beam.major or grid.wcs is None:
         return meta
     return meta | turned(data.beam, icrs_north(grid)).as_meta()

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+import undrift
 from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Scan, Timelines, UndriftError, UndriftWarning
-from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, sls_iterative, true_map
+from undrift_steps import estimate_noise, gls_map, mask_sources, naive_map, select, sls_iterative, true_map
 from undrift_steps.mapping.gls import working_map
 from undrift_steps.mapping.noise.lines import piece_edges, piece_products, sharpened
 from undrift_steps.mapping.noise.secant import Secant
@@ -187,3 +188,20 @@ def test_gls_takes_over_the_laid_out_samples_and_makes_the_very_map_that_it_woul
     assert len(laid_out) == 4
     estimate_noise(data)
     assert not working_map._kept  # its timelines are gone
+
+
+def test_gls_starts_from_the_stripes_that_were_found_unless_the_samples_have_changed(monkeypatch, tmp_path):
+    described = estimate_noise(observe(**NO_DRIFT, detectors=32, size=300, legs=8, knee=2, slope=1.5, sky_level=30))
+    described.save(tmp_path / "noise.h5")
+    starts, fit = [], working_map.ReferenceSky.fit
+    monkeypatch.setattr(working_map.ReferenceSky, "fit", lambda *given: starts.append(given[2]) or fit(*given))
+    kept, fits = gls_map(described), len(starts)
+    assert working_map.RECORD not in kept.meta | naive_map(described).meta
+
+    np.testing.assert_array_equal(gls_map(undrift.load(tmp_path / "noise.h5")).image, kept.image)
+    assert len(starts) == 2 * fits + 1
+    assert starts[fits].std() > 0.3
+    for changed in (described.scale(-1), described.scale(2), select(described, scans=[0])):
+        starts.clear()
+        working_map.WorkingMap.of(changed)
+        assert not starts[0].any()

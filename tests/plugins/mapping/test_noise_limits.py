@@ -124,7 +124,7 @@ def test_the_rounds_settle_sooner_the_less_the_maps_error_can_pass_for_noise(sca
 def told_after(monkeypatch):
     """The warnings after so many rounds that never settle, each of which moves the map by that `size`."""
     working = Stub(samples=Stub(sky=Stub(weight=np.ones(1))), change=np.zeros(1), move=lambda *_: False)
-    working.keep_for = lambda _: None
+    working.handed_on = lambda described: described
     working.is_striped, working.is_beyond_the_data = lambda _: True, lambda _: False
     scan = Scan(np.zeros(2), pixel=[0, 0], meta={"noise_lines": []})
     given = {"WorkingMap": working, "with_fitted_noise": [scan], "_is_settled": False, "_amount": "much"}

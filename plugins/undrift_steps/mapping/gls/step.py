@@ -83,7 +83,6 @@ def gls_map(
         layers["downweighted"] = (samples.sky.downweight.reshape(image.shape) > 0) * observed
         layers |= {f"difference_{by}": maps * observed for by, maps in differences.items()}
     meta = meta_on_map(data, grid)
-    meta.pop("gls_correction", None)  # in files of release 0.2
     return SkyMap(image, error, working.count.astype(np.int64), grid, data.unit, meta=meta, layers=layers)
 
 

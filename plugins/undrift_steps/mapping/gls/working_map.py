@@ -1,7 +1,8 @@
 """A map that starts as the naive one, and that rough GLS solves improve."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from undrift_steps.mapping.gls.solver import Solver, StoppingRule, make_solver
 from undrift_steps.mapping.gls.system import Problem
 from undrift_steps.model.noise import usual_noise, white_noise
 from undrift_steps.model.robust_map import RobustMap
-from undrift_steps.model.scatter import IN_PIXEL
+from undrift_steps.model.scatter import IN_PIXEL, ROUNDING
 from undrift_steps.model.smooth_sky import MISFIT_REPEATS
 from undrift_steps.toolkit import Maps, grid_of
 
 MAPS = Maps(per_thread=7, shared=24)
 ROUGHLY = StoppingRule(change=0.5, share=0.1, most_iterations=30)
+RECORD = "naive_stripes"
+"""In the metadata of timelines: what estimate_noise took out of the reference sky, so that gls_map starts there."""
 STEEP_STRIPES = "steep_stripes"
 """In a scan's metadata: whether the noise puts slopes in the naive map that matter within pixels, if that is known."""
 _NEGLIGIBLE = 0.1  # of a sample's white variance
@@ -36,34 +39,54 @@ def _identity(data: Timelines) -> list[int]:
 class WorkingMap:
     """The map is the reference sky of the `samples`, plus a flat `change` too gentle to matter within pixels."""
 
-    def __init__(self, data: Timelines) -> None:
+    def __init__(self, data: Timelines, earlier: Mapping[str, Any] | None = None) -> None:
+        """It starts from the stripes in an `earlier` one's record, if that is of these very samples."""
         self.data, self._flat = data, RobustMap.of(data)
         self.count = self._flat.count
-        self._stripes = np.zeros(self._flat.level.shape)
-        self._lay_out(usual_noise(white_noise(data)))
+        if earlier and self._continues(earlier):
+            self._stripes = earlier["stripes"]
+            self._lay_out(earlier["white"])
+        else:
+            self._stripes = np.zeros(self.count.shape, np.float32)
+            self._lay_out(usual_noise(white_noise(data)))
         self._geometry = measure_geometry(self.samples)
 
     @classmethod
     def of(cls, data: Timelines) -> WorkingMap:
-        """A new one; or one that is just like it, if that was kept for these timelines."""
+        """One on the reference sky that estimate_noise ended with: as it was kept, or else from its record."""
         for key, working, _ in _kept.copy():
             _kept.clear()
             if key == _identity(data):
                 working.data = working.samples.data = data
-                working.change = np.zeros(working.change.size)
+                working.change = np.zeros(working.change.size)  # from there, the iteration would stall and stop early
                 return working
-        return cls(data)
+        return cls(data, data.meta.get(RECORD))
 
-    def keep_for(self, described: Timelines) -> None:
-        """Save `of` eight passes, for these timelines with their noise `described`, and for as long as they exist."""
-        _kept.clear()
-        if not self._stripes.any():
-            watchers = [weakref.ref(scan, lambda _: _kept.clear()) for scan in described.scans]
-            _kept.append((_identity(described), self, watchers))
+    def handed_on(self, described: Timelines) -> Timelines:
+        """These timelines, with their noise `described`, and with the record from which `of` goes on.
+
+        For as long as they exist, the samples stay laid out too.
+        """
+        meta = {key: value for key, value in described.meta.items() if key != RECORD}
+        if self._stripes.any():
+            meta[RECORD] = {"stripes": self._stripes, "white": self._white, "sums": self._sums(self._stripes)}
+        described = described.replace(meta=meta)
+        watchers = [weakref.ref(scan, lambda _: _kept.clear()) for scan in described.scans]
+        _kept[:] = [(_identity(described), self, watchers)]
+        return described
+
+    def _sums(self, stripes: np.ndarray) -> list[float]:
+        """Numbers that any change of the samples, their unit or their pixels would alter."""
+        return [self._flat.squares, float(np.nansum(self._flat.level * stripes))]
+
+    def _continues(self, record: Mapping[str, Any]) -> bool:
+        if record["stripes"].shape != self.count.shape:
+            return False
+        return np.allclose(self._sums(record["stripes"]), record["sums"], rtol=ROUNDING, atol=0)
 
     def _lay_out(self, white: float) -> None:
         self.samples = pack_samples(self.data, ReferenceSky.fit(self.data, self._flat, self._stripes, white))
-        self.change = np.zeros(self._stripes.size)
+        self.change, self._white = np.zeros(self._stripes.size), float(white)
 
     def is_striped(self, scans: Sequence[Scan]) -> bool:
         """Whether the noise that `scans` describe leaves errors in the naive map that matter to a single sample."""
@@ -105,6 +128,6 @@ class WorkingMap:
 
     def take_in(self, change: np.ndarray, white: float) -> None:
         """Make the reference sky that of the samples plus this `change`, slopes and all, and lay them out anew."""
-        self._stripes -= change.reshape(self._stripes.shape)
+        self._stripes = self._stripes - change.reshape(self._stripes.shape).astype(np.float32)
         del self.samples  # they take as much room as the timelines
         self._lay_out(white)

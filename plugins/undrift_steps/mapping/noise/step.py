@@ -92,8 +92,7 @@ def estimate_noise(
         )
     _tell(scans, made)
     described = data.replace(scans=[scan.replace(meta=scan.meta | {STEEP_STRIPES: are_steep}) for scan in scans])
-    working.keep_for(described)
-    return described
+    return working.handed_on(described)
 
 
 def _is_settled(change: float, rounds: int, scans: Sequence[Scan]) -> bool:
