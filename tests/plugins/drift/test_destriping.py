@@ -12,7 +12,13 @@ from support.problems import fit_weights, flat, pointing_matrix, ragged
 from support.simulated import NO_DRIFT, error_over_floor, observe
 from undrift import Flag, Scan, Timelines, UndriftWarning
 from undrift_steps import destripe, mask_sources, naive_map, project, remove_offsets, simulate, sls_iterative, true_map
+from undrift_steps.drift.design import DriftModel
+from undrift_steps.drift.destriping.kernels import REALISATIONS
+from undrift_steps.drift.destriping.preconditioner import Preconditioner, SmoothSkies
+from undrift_steps.drift.destriping.simulations import sum_realisations
 from undrift_steps.drift.destriping.sloped_sky import sloped_sky, squares
+from undrift_steps.drift.operators import Operators
+from undrift_steps.model.drift_terms import Term
 
 CENTRE = SkyCoord(83.8, -5.4, unit="deg")
 DISH = {"order": "auto", "max_order": 11, "per": "leg", "sky": "empty", "tolerance": 1e-4}
@@ -72,6 +78,28 @@ def test_the_sloped_sky_is_the_least_squares_fit_of_cells_and_slopes():
     model, root = np.hstack([cells[pixel, None] == np.unique(cells), *slopes]), np.sqrt(weight)
     expected = model @ linalg.lstsq(root[:, None] * model, root * values)[0]
     np.testing.assert_allclose(fitted[:, 0] + fitted[:, 1] * x + fitted[:, 2] * y, expected)
+
+
+@pytest.mark.parametrize("skies", [0, 11])
+def test_the_preconditioner_is_the_dense_inverse(skies):
+    random = np.random.default_rng(0)
+    root = sparse.random_array((40, 40), density=0.1, rng=random)
+    matrix = root @ root.T + sparse.eye_array(40)
+    smooth, share = 0.1 * random.normal(size=(40, skies)), 0.2 * random.normal(size=(skies, skies))
+    vectors = random.normal(size=(40, REALISATIONS))
+    expected = linalg.solve(matrix - smooth @ share @ share.T @ smooth.T, vectors)
+    np.testing.assert_allclose(Preconditioner(matrix, smooth).inverse(share)(vectors), expected)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.25])
+def test_the_smooth_skies_hold_a_drift_that_is_a_level_as_far_as_the_prior_lets_them(kept):
+    data = dish(0, 18, legs=6)[0]
+    sums = sum_realisations(Operators(data, DriftModel(data, [Term(order=0, per="leg")])))
+    pixels = squares(data.grid.shape, 1)
+    model = sloped_sky(sums.moments, data.grid.shape[1], pixels, pixels, np.full(len(pixels), kept))
+    smooth = SmoothSkies(sums, 3)
+    amplitudes = smooth.projected.sum(axis=0) @ smooth.share_in(model)
+    assert amplitudes @ amplitudes == pytest.approx(kept * sums.weight.sum())
 
 
 @pytest.mark.slow

@@ -226,7 +226,7 @@ def test_uncrossed_legs_raise_the_thresholds_and_narrow_the_wings(crossed, legs,
     monkeypatch.setattr(empty_sky, "find_emission", lambda *given: (factors.append(given[3]), found)[1])
     monkeypatch.setattr(empty_sky, "_strongest_prior_allowed", lambda _, free, *__: free)
     data = Stub(scans=[Scan(np.zeros(legs), leg=np.arange(legs) + 1)])
-    destriper = Stub(crossed=crossed, sums=Stub(weight=np.ones(3600), operators=Stub(data=data)))
+    destriper = Stub(crossed=crossed, fit=None, sums=Stub(weight=np.ones(3600), operators=Stub(data=data)))
     destriper.prior, destriper.maps = Stub(variance=lambda: 1.0, limit=limits.append), lambda: 1.0 * found[None]
     destriper.sky = destriper.learn = destriper.solve = lambda *_: None
     free = empty_sky.find_empty_sky(destriper, found & False, 2, None)
@@ -238,7 +238,7 @@ def test_an_empty_sky_is_refused_if_it_moves_the_map_by_three_times_the_variance
     destriper = Stub(sums=Stub(weight=np.ones(16)), fit=None, sky=lambda *given: given[-1])
     destriper.solve = lambda weight, _: setattr(destriper, "fit", weight)
     destriper.maps = lambda: np.sqrt([value, 1])[:, None, None] * np.full((4, 4), 1.0 + np.isinf(destriper.fit))
-    assumed = empty_sky._strongest_prior_allowed(destriper, np.zeros((4, 4), bool), 1, None)
+    assumed = empty_sky._strongest_prior_allowed(destriper, np.zeros((4, 4), bool), 1, None, {})
     assert np.isfinite(assumed.zero_weight) == over
 
 
@@ -284,9 +284,10 @@ def test_the_destriper_iterates_three_times_and_waits_for_no_mode_under_1e_5(res
     monkeypatch.setattr(posterior.Iterate, "smallest_eigenvalue", lambda _: 0.0)
     zero, one, nothing = np.zeros((1, 1)), np.ones(1), lambda *_: 0.0
     sums = Stub(gram=sparse.csr_array(zero), projected=zero, binned=0, scales=nothing, weight=one, totals=one)
-    sums.sloped, sky = Stub(gather=nothing, scatter=nothing), Stub(model=Stub(fit=nothing, free=0), smooth=zero[:, :0])
-    equations = posterior.Equations(sums, sparse.eye_array(1), one, 1.0, zero)
-    assert len(posterior.most_probable(equations, sky, zero, iteration.Stopping(1.0, 10)).residuals) == iterations
+    sums.sloped, sky = Stub(gather=nothing, scatter=nothing), Stub(fit=nothing, free=0)
+    equations = Stub(sums=sums, smooth=Stub(share_in=nothing), scaled=np.eye(1), prior=one, variance=1.0)
+    equations.preconditioner = Stub(inverse=lambda _: np.copy)
+    assert len(posterior.most_probable(equations, sky, zero, zero, iteration.Stopping(1.0, 10)).residuals) == iterations
 
 
 def destriped(**parameters):

@@ -8,16 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from undrift_steps.drift.destriping.common_modes import Unknowns, numbered, unknowns_of
-from undrift_steps.drift.destriping.posterior import (
-    Equations,
-    Posterior,
-    SkyBasis,
-    most_probable,
-    with_smooth_skies,
-)
+from undrift_steps.drift.destriping.posterior import Equations, Posterior, most_probable
+from undrift_steps.drift.destriping.preconditioner import SmoothSkies
 from undrift_steps.drift.destriping.prior import DriftPrior, Factor, Powers
 from undrift_steps.drift.destriping.simulations import Sums, standard_draws
-from undrift_steps.drift.destriping.sloped_sky import sloped_sky, squares
+from undrift_steps.drift.destriping.sloped_sky import SlopedSky, sloped_sky, squares
 from undrift_steps.drift.iteration import Stopping
 from undrift_steps.toolkit import grid_of
 
@@ -33,6 +28,7 @@ class Destriper:
     """The present estimates. `solve`, `learn`, `sky` and `maps` go over the data."""
 
     sums: Sums
+    smooth: SmoothSkies
     unknowns: Unknowns
     prior: DriftPrior
     variance: float
@@ -45,12 +41,14 @@ class Destriper:
     """Whether the legs run in well-separated directions."""
     powers: Powers | None = None
     """Those that the prior was last learnt from."""
+    equations: Equations | None = None
+    """Those of the last solve, unless something has been learnt since."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return grid_of(self.sums.operators.data).shape
 
-    def sky(self, free: np.ndarray | bool, side: int = 1, zero_weight: float = 0.0) -> SkyBasis:
+    def sky(self, free: np.ndarray | bool, side: int = 1, zero_weight: float = 0.0) -> SlopedSky:
         """A sky with a value for each `free` pixel. Elsewhere it has one for each square of `side` pixels.
 
         Those are drawn toward zero by a prior that has `zero_weight` times the weight of their samples.
@@ -58,14 +56,15 @@ class Destriper:
         free = np.broadcast_to(free, self.shape).ravel()
         cells = np.where(free, squares(self.shape, 1), free.size + squares(self.shape, side))
         patches = np.where(free, squares(self.shape, _PATCH), free.size + squares(self.shape, max(side, _PATCH)))
-        model = sloped_sky(self.sums.moments, self.shape[1], cells, patches, np.where(free, 1, 1 / (1 + zero_weight)))
-        return with_smooth_skies(self.sums, model, _SMOOTH_ORDERS if self.crossed else 0)
+        return sloped_sky(self.sums.moments, self.shape[1], cells, patches, np.where(free, 1, 1 / (1 + zero_weight)))
 
-    def solve(self, sky: SkyBasis, stop: Stopping) -> None:
+    def solve(self, sky: SlopedSky, stop: Stopping) -> None:
         """Fit the drift under the present prior."""
         draws = self.draws * np.sqrt(self.simulated_share)[:, None]
-        equations = Equations(self.sums, self.unknowns.expansion(), self.prior.variance(), self.variance, draws)
-        self.fit = most_probable(equations, sky, self.fit.unknowns, stop)
+        prior = self.prior.variance()
+        if self.equations is None or not np.array_equal(prior, self.equations.prior):
+            self.equations = Equations(self.sums, self.smooth, self.unknowns.expansion(), prior, self.variance)
+        self.fit = most_probable(self.equations, sky, draws, self.fit.unknowns, stop)
 
     def coefficients(self) -> np.ndarray:
         """The model's, a column for each realisation."""
@@ -77,17 +76,18 @@ class Destriper:
         weight = np.where(self.sums.weight > 0, self.sums.weight, np.inf)
         return (binned / weight).reshape(-1, *self.shape)
 
-    def learn(self, sky: SkyBasis, stop: Stopping) -> None:
+    def learn(self, sky: SlopedSky, stop: Stopping) -> None:
         """Fit the drift, and from that fit update the prior, the couplings and the noise."""
         self.solve(sky, stop)
         coefficients, prior = self.coefficients(), self.prior.variance()
         scaled = self.fit.unknowns / np.sqrt(prior)[:, None]
         recovered = np.mean((scaled + self.draws)[:, 1:] ** 2, axis=1)
         self.powers = Powers(scaled[:, 0] ** 2, recovered, np.mean(scaled[:, 1:] ** 2, axis=1))
+        self.equations = None
         self.prior.learn(self.powers)
         self.unknowns.learn_couplings(self.fit.unknowns[:, 0], prior)
 
-        in_sky = sky.model.amplitudes(self.sums.binned_less(coefficients, self.variance))
+        in_sky = sky.amplitudes(self.sums.binned_less(coefficients, self.variance))
         left = self.sums.totals_less(coefficients, self.variance) - np.sum(in_sky**2, axis=0)
         if left[1:].mean() > self.variance:  # else the sky and the drift leave no sample to tell the noise from
             self.variance = max(self.variance * left[0] / left[1:].mean(), _least_variance(self.sums))
@@ -130,7 +130,8 @@ def start_destriper(
     no_drift = Posterior(-draws * np.sqrt(simulated)[:, None], [], False)
     free = np.flatnonzero(~learnt & (waveform == 0) & (given is None and not anchored))
     no_drift.unknowns[free, 0] = baseline[free]  # large offsets would outlast the rough solves
-    return Destriper(sums, unknowns, prior, variance, draws, simulated / start, no_drift, crossed)
+    smooth = SmoothSkies(sums, _SMOOTH_ORDERS if crossed else 0)
+    return Destriper(sums, smooth, unknowns, prior, variance, draws, simulated / start, no_drift, crossed)
 
 
 def _least_variance(sums: Sums) -> float:

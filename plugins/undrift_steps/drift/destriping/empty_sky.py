@@ -20,6 +20,7 @@ from undrift_steps.drift.destriping.emission import (
     sign_of_sources,
     with_margin,
 )
+from undrift_steps.drift.destriping.posterior import Posterior
 from undrift_steps.drift.destriping.simulations import Sums
 from undrift_steps.drift.destriping.sloped_sky import squares
 from undrift_steps.drift.iteration import Stopping
@@ -117,30 +118,41 @@ def find_empty_sky(destriper: Destriper, known: np.ndarray, side: int, stop: Sto
     legs = sum(len(stretches(scan, "leg")) for scan in destriper.sums.operators.data.scans)
     factor = float(np.clip(np.sqrt(_MANY_LEGS / max(legs, 1)), *_RAISED_BY))
     widest = _MOST_GROWTH * destriper.prior.variance()
+    fits: dict[float, Posterior] = {}  # the latest under each zero_weight
     for turn in _CROSSED if destriper.crossed else _UNCROSSED:
         # With cells of one pixel, the prior that was learnt before owes nothing to the sky.
         if turn.learn is not None and (side > 1 or not destriper.crossed):
             destriper.learn(destriper.sky(free, side, turn.learn), stop)
             destriper.prior.limit(widest)
+            fits.clear()
         destriper.solve(destriper.sky(free, side, turn.zero_weight), stop)
+        fits[turn.zero_weight] = destriper.fit
         maps = destriper.maps()
         sign = sign or sign_of_sources(maps, weight)
         threshold_factor = factor if turn.raised else 1.0
         found = find_emission(sign * maps, weight, found if turn.keep else known, threshold_factor, turn.of_strongest)
         free = with_margin(found, sign * maps[0], wings)
-    return _strongest_prior_allowed(destriper, free, side, stop)
+    return _strongest_prior_allowed(destriper, free, side, stop, fits)
 
 
-def _strongest_prior_allowed(destriper: Destriper, emission: np.ndarray, side: int, stop: Stopping) -> EmptySky:
-    """Tighten the prior for as long as the map moves no more than the simulations' maps do, whose sky is empty."""
-    weight = destriper.sums.weight.reshape(emission.shape)
-    destriper.solve(destriper.sky(emission, side, WEAK_PRIOR), stop)
-    under_weak_prior = destriper.maps()
+def _strongest_prior_allowed(
+    destriper: Destriper, emission: np.ndarray, side: int, stop: Stopping, starts: dict[float, Posterior]
+) -> EmptySky:
+    """Tighten the prior for as long as the map moves no more than the simulations' maps do, whose sky is empty.
+
+    `starts` has earlier fits by their zero_weight, which are nearer the answer than the fit under another one.
+    """
+
+    def maps_under(zero_weight: float) -> np.ndarray:
+        destriper.fit = starts.get(zero_weight, destriper.fit)
+        destriper.solve(destriper.sky(emission, side, zero_weight), stop)
+        return destriper.maps()
+
+    weight, under_weak_prior = destriper.sums.weight.reshape(emission.shape), maps_under(WEAK_PRIOR)
     assumed = EmptySky(emission, WEAK_PRIOR, faintest_seen(under_weak_prior, weight))
     for zero_weight in (STRONG_PRIOR, HELD_AT_ZERO):
         accepted = destriper.fit
-        destriper.solve(destriper.sky(emission, side, zero_weight), stop)
-        moved = np.sum((destriper.maps() - under_weak_prior) ** 2 * weight, axis=(1, 2))
+        moved = np.sum((maps_under(zero_weight) - under_weak_prior) ** 2 * weight, axis=(1, 2))
         if moved[0] > _CONTRADICTED * moved[1:].mean():
             destriper.fit = accepted
             break

@@ -191,3 +191,17 @@ def add_values(
                 for k in range(len(design.waves)):
                     at = design.base[track, k] + design.offset[piece, k]
                     _add(coefficients, at, low, high, weight * design.waves[k, i])
+
+
+@lean_kernel
+def substitute(
+    vectors: np.ndarray, order: np.ndarray, starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray
+) -> None:
+    """Solve in place with a triangular matrix in compressed columns, which are taken in this `order`."""
+    for column in order:
+        at, inverse = REALISATIONS * column, 1 / pivots[column]
+        low, high = _times(load_quad(vectors, at), inverse), _times(load_quad(vectors, at + 4), inverse)
+        for entry in range(starts[column], starts[column + 1]):
+            _add(vectors, rows[entry], low, high, -values[entry])
+        store(vectors, at, low)
+        store(vectors, at + 4, high)

@@ -4,23 +4,19 @@ It minimises |d - P m - X E u|^2 / variance + sum(u^2 / prior) over the sky m an
 model's coefficients.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from undrift_steps.drift.destriping.kernels import REALISATIONS
+from undrift_steps.drift.destriping.preconditioner import Preconditioner, SmoothSkies
 from undrift_steps.drift.destriping.simulations import Sums
-from undrift_steps.drift.destriping.sloped_sky import SlopedSky, smooth_skies
+from undrift_steps.drift.destriping.sloped_sky import SlopedSky
 from undrift_steps.drift.iteration import Stopping
-from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, dot, run_together
-from undrift_steps.toolkit import grid_of
+from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _LEAST_EIGENVALUE = 1e-5  # a weaker mode is set by the prior, and its accuracy is not waited for
-_LEAST_SMOOTH_EIGENVALUE = 1e-8  # below this, rounding errors would be amplified
 _ROUNDING = 1e-13  # of the data's size
 _FEWEST_ITERATIONS = 3  # before which the smallest eigenvalue cannot be judged
 
@@ -36,76 +32,44 @@ class Posterior:
     """The rms by which the map may still be from the exact one."""
 
 
-@dataclass
 class Equations:
-    """All of the equations but the sky. `draws` are the simulations' true drifts, over the roots of the `prior`."""
+    """All of the equations but the sky, for unknowns that are scaled to a unit `prior`."""
 
-    sums: Sums
-    expansion: Any
-    prior: np.ndarray
-    variance: float
-    draws: np.ndarray
-
-
-@dataclass
-class SkyBasis:
-    """A model of the sky, and X'W Q for some orthonormal smooth skies Q in it, which are the most like drifts."""
-
-    model: SlopedSky
-    smooth: np.ndarray
+    def __init__(self, sums: Sums, smooth: SmoothSkies, expansion: Any, prior: np.ndarray, variance: float) -> None:
+        self.sums, self.smooth, self.prior, self.variance = sums, smooth, prior, variance
+        self.scaled = sparse.csr_array(expansion @ sparse.diags_array(np.sqrt(prior / variance)))
+        """Takes them to the model's coefficients, in units of the noise."""
+        for_empty_sky = self.scaled.T @ sums.gram @ self.scaled + sparse.eye_array(len(prior))
+        self.preconditioner = Preconditioner(for_empty_sky, self.scaled.T @ smooth.projected)
 
 
-def with_smooth_skies(sums: Sums, model: SlopedSky, orders: int) -> SkyBasis:
-    """Go over the data for the polynomial skies that have up to so many terms along each axis."""
-    operators = sums.operators
-    parts = [np.empty((operators.model.size, 0))]
-    if orders:
-        amplitudes = smooth_skies(model, sums.moments, grid_of(operators.data).shape, orders)
-        amplitudes = np.pad(amplitudes, [(0, 0), (0, -amplitudes.shape[1] % REALISATIONS)])
-        for first in range(0, amplitudes.shape[1], REALISATIONS):
-            maps = (model.basis @ amplitudes[:, first : first + REALISATIONS]).reshape(-1, 3, REALISATIONS)
-            parts.append(sums.sloped.gather(maps, model.free))
-    return SkyBasis(model, np.hstack(parts))
+def most_probable(
+    equations: Equations, sky: SlopedSky, draws: np.ndarray, start: np.ndarray, stop: Stopping
+) -> Posterior:
+    """Conjugate gradients from `start`. `draws` are the simulations' true drifts, over the roots of the prior.
 
-
-def _preconditioner(for_empty_sky: Any, smooth: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """The inverse of the matrix for a sky that is only the smooth ones, by Woodbury's identity."""
-    factors = splu(for_empty_sky, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    solved = factors.solve(smooth) if smooth.size else smooth
-    values, vectors = np.linalg.eigh(np.eye(smooth.shape[1]) - smooth.T @ solved)
-    update = solved @ (vectors / np.sqrt(np.maximum(values, _LEAST_SMOOTH_EIGENVALUE)))
-    return lambda residual: update @ (update.T @ residual) + factors.solve(residual)
-
-
-def most_probable(equations: Equations, sky: SkyBasis, start: np.ndarray, stop: Stopping) -> Posterior:
-    """Conjugate gradients from `start`.
-
-    The unknowns are scaled to a unit prior. All realisations are solved as one vector, so that an unfinished solve
-    treats the data and the simulations alike.
+    All realisations are solved as one vector, so that an unfinished solve treats the data and the simulations alike.
     """
-    sums, sloped = equations.sums, equations.sums.sloped
+    sums, sloped, scaled, transposed = equations.sums, equations.sums.sloped, equations.scaled, equations.scaled.T
     root, noise = np.sqrt(equations.prior), np.sqrt(equations.variance)
-    scaled = sparse.csr_array(equations.expansion @ sparse.diags_array(root / noise))
-    for_empty_sky = sparse.csc_array(scaled.T @ sums.gram @ scaled + sparse.eye_array(len(root)))
-    inverse = _preconditioner(for_empty_sky, scaled.T @ sky.smooth)
-    fit_sky, free = sky.model.fit, sky.model.free
-    sizes: list[float] = []  # of the residual, in the preconditioner's norm, squared
+    inverse = equations.preconditioner.inverse(equations.smooth.share_in(sky))
+    sizes: list[float] = []  # of the largest realisation's residual, in the preconditioner's norm, squared
 
-    def apply(vectors: np.ndarray) -> np.ndarray:
+    def misfit(vectors: np.ndarray, binned: np.ndarray | float = 0.0) -> np.ndarray:
+        """The matrix times the vectors. With `binned`, the sky is fitted to their drift less those data."""
         stop.tick()
         coefficients = scaled @ vectors
-        through_sky = sloped.gather(fit_sky(sloped.scatter(coefficients, free)), free)
-        return vectors + scaled.T @ (sums.gram @ coefficients - through_sky)
+        through_sky = sloped.gather(sky.fit(sloped.scatter(coefficients, sky.free) - binned), sky.free)
+        return vectors + transposed @ (sums.gram @ coefficients - through_sky)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
         step = inverse(residual)
-        sizes.append(dot(residual, step))
+        sizes.append(np.einsum("ij,ij->j", residual, step).max())
         return step
 
-    projected = sums.projected - sloped.gather(fit_sky(sums.binned), free)
-    rhs = scaled.T @ (projected * sums.scales(equations.variance) / noise) - equations.draws
-    first = np.divide(start, root[:, None], out=-equations.draws, where=root[:, None] > 0)
-    state = Iterate(first, rhs - apply(first))
+    scales = sums.scales(equations.variance) / noise
+    first = np.divide(start, root[:, None], out=-draws, where=root[:, None] > 0)
+    state = Iterate(first, transposed @ (sums.projected * scales) - draws - misfit(first, sums.binned * scales))
     allowed = stop.accuracy**2 * np.count_nonzero(sums.weight)
     rounding = _ROUNDING**2 * sums.totals[0] / equations.variance
 
@@ -121,7 +85,7 @@ def most_probable(equations: Equations, sky: SkyBasis, start: np.ndarray, stop: 
     def done(_: Iterate) -> bool:
         return converged() or len(sizes) >= stop.max_iterations
 
-    run_together(lambda stacks: [apply(stacks[0])], [conjugate_gradients(state, done, precondition)])
+    run_together(lambda stacks: [misfit(stacks[0])], [conjugate_gradients(state, done, precondition)])
     residuals = np.sqrt(np.maximum(sizes, 0) / (sizes[0] or 1.0))
     error = noise * np.sqrt(max(sizes[-1], 0) / weakest() / sums.weight.sum())
     return Posterior(state.x * root[:, None], list(residuals), converged(), float(error))

@@ -7,14 +7,13 @@ This is not the spline of `model.sky`, which is made from a map. Here the sky is
 anew in every iteration. With values and slopes that takes one sparse product, where a spline would take a solve.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
-
-from undrift_steps.drift.whitening import inverse_root
 
 _LEAST_SPREAD = 1e-4  # square pixels: a patch has no slope in a direction in which its samples spread less
 
@@ -82,18 +81,16 @@ def _totals(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
     return totals
 
 
-def smooth_skies(sky: SlopedSky, moments: np.ndarray, shape: tuple[int, int], orders: int) -> np.ndarray:
-    """Orthonormal columns of amplitudes, which span the model's best fits to the orders^2 smoothest polynomials."""
+def polynomial_skies(shape: tuple[int, int], orders: int) -> Iterator[np.ndarray]:
+    """The orders^2 smoothest polynomials, with rows as in `SlopedSky.basis`: a matrix for each order along y."""
     factors = []
     for length in shape:
         at = np.linspace(-1, 1, length)
         slopes = legendre.legval(at, legendre.legder(np.eye(orders))).T * 2 / max(length - 1, 1)
         factors.append((legendre.legvander(at, orders - 1), slopes))
     (along_y, y_slopes), (along_x, x_slopes) = factors
-    grams = moments[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-    amplitudes = []
-    for value, slope in zip(along_y.T[:, :, None], y_slopes.T[:, :, None], strict=True):
-        skies = np.stack([np.kron(value, along_x), np.kron(value, x_slopes), np.kron(slope, along_x)], axis=1)
-        amplitudes.append(sky.amplitudes(grams @ skies))
-    columns = np.hstack(amplitudes)
-    return columns @ inverse_root(columns.T @ columns, np.sum(columns**2, axis=0))
+    zero = np.zeros_like(along_x)
+    for_value = np.stack([along_x, x_slopes, zero], axis=1).ravel()
+    for_slope = np.stack([zero, zero, along_x], axis=1).ravel()
+    for value, slope in zip(along_y.T, y_slopes.T, strict=True):
+        yield (np.column_stack([value, slope]) @ [for_value, for_slope]).reshape(-1, orders)
