@@ -61,7 +61,7 @@ def _product(path: Path) -> Timelines | SkyMap | None:
     if not is_fits(path):
         return None
     with FitsFile(path) as file:
-        is_map = any(hdu.is_image and hdu.size for hdu in file.hdus)
+        is_map = any(part.is_image and part.size for part in file.parts)
     return read_map(paths=[path]) if is_map else None
 
 

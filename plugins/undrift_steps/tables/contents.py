@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ class Column:
     frame: str = ""
 
     @classmethod
+    @lru_cache(maxsize=4096)  # the files of a scan have the same columns
     def headed(cls, index: int, heading: str, unit: str = "") -> Column:
         """The column under a heading such as `RA (J2000) [deg]`. A `unit` that the file declares comes first."""
         heading = " ".join(heading.replace("\u200b", "").split())
@@ -40,7 +42,7 @@ class Column:
         units = [remark for remark in remarks if not _FRAME_WORD.fullmatch(remark)]
         return cls(index, heading, _BRACKETS.sub("", heading).lower().strip(), unit or (units[-1] if units else ""))
 
-    @property
+    @cached_property
     def words(self) -> list[str]:
         """The words of the name: `MNT_AZ` has two."""
         return re.findall(r"[^\W_]+", self.name)

@@ -15,6 +15,7 @@ from undrift_steps.tables.astropy_tables import read_hdf5, read_marked_text
 from undrift_steps.tables.contents import Column, NoSuchTable, Table, Values
 from undrift_steps.tables.text_table import MAX_BYTES, Rank, read_text_table
 from undrift_steps.toolkit import FitsFile, columns_of, decompressed, is_fits, text_of
+from undrift_steps.toolkit.fits_headers import Part
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".ecsv", ".tbl", ".ipac", ".vot", ".votable")
 """A file of such a name that holds no table is an error, even if it only lies in a folder among the inputs."""
@@ -44,8 +45,8 @@ def open_tables(path: Path, rank: Rank, decimal: str | None, any_name: bool = Tr
                 unpacked = _unpack(path, Path(folder, path.stem))
         if is_fits(unpacked):
             file = stack.enter_context(FitsFile(unpacked))
-            primary = _keywords(file.hdus[0].header)
-            yield [_fits_table(path, file, number, primary) for number, hdu in enumerate(file.hdus) if not hdu.is_image]
+            primary = _keywords(file.parts[0])
+            yield [_fits_table(path, file, part, primary) for part in file.parts[1:] if not part.is_image]
         else:
             yield _other_tables(path, unpacked, rank, decimal)
 
@@ -75,8 +76,7 @@ def _other_tables(path: Path, unpacked: Path, rank: Rank, decimal: str | None) -
     return read_marked_text(path, text) or [read_text_table(path, text, rank, decimal)]
 
 
-def _fits_table(path: Path, file: FitsFile, number: int, primary: dict[str, Any]) -> Table:
-    hdu = file.hdus[number]
+def _fits_table(path: Path, file: FitsFile, hdu: Part, primary: dict[str, Any]) -> Table:
     described = columns_of(hdu)
 
     def pieces(wanted: Collection[Column], labels: Collection[Column]) -> Iterator[Values]:
@@ -84,18 +84,18 @@ def _fits_table(path: Path, file: FitsFile, number: int, primary: dict[str, Any]
             yield {column: _with_nulls(piece[described[column.index][0].lower()], hdu, column) for column in wanted}
 
     columns = [Column.headed(index, name, unit) for index, (name, unit) in enumerate(described)]
-    return Table(path, columns, pieces, text_of(hdu.name), number, primary | _keywords(hdu.header))
+    return Table(path, columns, pieces, text_of(hdu.name), hdu.number, primary | _keywords(hdu))
 
 
-def _keywords(header: Any) -> dict[str, Any]:
-    """The values by lower-case name, without those that lay out the columns: astropy is slow to parse each."""
-    values = {key.lower(): header[key] for key in header if key and not _LAYOUT_KEYWORD.fullmatch(key)}
-    if isinstance(values.get("sitelong"), float) and "west" in header.comments["SITELONG"].lower():
+def _keywords(hdu: Part) -> dict[str, Any]:
+    """The values by lower-case name, without those that lay out the columns."""
+    values = {key.lower(): value for key, value in hdu.header.items() if key and not _LAYOUT_KEYWORD.fullmatch(key)}
+    if isinstance(values.get("sitelong"), float) and "west" in hdu.comments["SITELONG"].lower():
         values["sitelong"] *= -1  # as in Green Bank's antenna files
     return values
 
 
-def _with_nulls(values: np.ndarray, hdu: Any, column: Column) -> np.ndarray:
+def _with_nulls(values: np.ndarray, hdu: Part, column: Column) -> np.ndarray:
     """The values, with NaN where they equal the column's TNULL."""
     number = column.index + 1
     null = hdu.header.get(f"TNULL{number}")

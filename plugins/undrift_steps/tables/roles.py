@@ -186,7 +186,8 @@ def rank_header(columns: Sequence[Column], request: Request) -> tuple[bool, int]
 
 
 def _matching(columns: Sequence[Column], pattern: str) -> list[Column]:
-    return [column for column in columns if re.fullmatch(pattern, "".join(column.words))]
+    matches = re.compile(pattern).fullmatch
+    return [column for column in columns if matches("".join(column.words))]
 
 
 def _named(columns: Sequence[Column], name: str) -> list[Column]:

@@ -10,15 +10,16 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from undrift import UndriftError, workspace
+from undrift_steps.toolkit.fits_headers import BLOCK_BYTES, Part, parts_of
 
 _PIECE_BYTES = 16_000_000
-_BLOCK_BYTES = 2880  # the parts of a FITS file are padded to this
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _DAMAGE = (OSError, EOFError, zlib.error, ValueError, TypeError, KeyError, IndexError, AttributeError)
 
@@ -143,18 +144,25 @@ def columns_of(hdu: Any) -> list[tuple[str, str]]:
     return [(text_of(hdu.header.get(f"TTYPE{n}")), text_of(hdu.header.get(f"TUNIT{n}"))) for n in numbers]
 
 
-def _plain_layout(header: Any) -> np.dtype | None:
+def _plain_layout(header: dict[str, Any]) -> np.dtype | None:
     """The row of a binary table of text and unscaled numbers. astropy takes a millisecond a column; SPIRE has many."""
     if header["XTENSION"] != "BINTABLE" or any(key.startswith(("TSCAL", "TZERO")) for key in header):
         return None
+    numbers = range(1, header["TFIELDS"] + 1)
+    return _row_of(tuple((str(header.get(f"TFORM{number}")), f"TDIM{number}" in header) for number in numbers))
+
+
+@lru_cache
+def _row_of(forms: tuple[tuple[str, bool], ...]) -> np.dtype | None:
+    """For each column's TFORM, and whether it has a TDIM."""
     fields: list[tuple[Any, ...]] = []
-    for number in range(1, header["TFIELDS"] + 1):
-        if not (form := re.fullmatch(r"(\d*)([ABIJKED])", str(header.get(f"TFORM{number}")).strip())):
+    for text, has_dimensions in forms:
+        if not (form := re.fullmatch(r"(\d*)([ABIJKED])", text.strip())):
             return None
         count = int(form[1] or 1)
         if form[2] != "A":
             fields.append(("", _NUMBERS[form[2]], () if count == 1 else count))
-        elif count and f"TDIM{number}" not in header:
+        elif count and not has_dimensions:
             fields.append(("", f"S{count}"))
         else:
             return None
@@ -179,11 +187,8 @@ class FitsFile:
     """
 
     def __init__(self, path: Path) -> None:
-        from astropy.io import fits
-
         self.path, self._lock = path, threading.Lock()
-        with _guarded(path), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _guarded(path):
             if _opener(path) is open:
                 self._file = path.open("rb")
             else:
@@ -191,30 +196,33 @@ class FitsFile:
                     shutil.copyfileobj(packed, scratch)
                     scratch.flush()
                     self._file = os.fdopen(os.dup(scratch.fileno()), "rb")
-                self._file.seek(0)
             try:
-                self.hdus = fits.open(self._file, memmap=False, lazy_load_hdus=False)
-                self._check_whole()
+                self.parts = parts_of(self._file)
+                children = [number for part in self.parts for number in self._child_numbers(part)]
+                if max(children, default=0) > (last := self.parts[-1]).number:
+                    raise OSError(f"it lists {max(children)} extensions, and ends after {last.name or last.number}")
             except BaseException:
                 self._file.close()
                 raise
 
-    def _check_whole(self) -> None:
-        size, last = os.fstat(self._file.fileno()).st_size, self.hdus[-1]
-        start, span = (last.fileinfo()[key] for key in ("datLoc", "datSpan"))
-        if start + last.size > size:
-            raise OSError(f"the data of its HDU {last.name or len(self.hdus) - 1} end early")
-        if os.pread(self._file.fileno(), 8, start + span).strip(b"\0 "):
-            raise OSError(f"the header after its HDU {last.name or len(self.hdus) - 1} is incomplete")
-        children = [number for hdu in self.hdus for number in self._child_numbers(hdu)]
-        if max(children, default=0) >= len(self.hdus):
-            raise OSError(f"it lists {max(children)} extensions, and ends after {last.name or len(self.hdus) - 1}")
+    @cached_property
+    def hdus(self) -> Any:
+        """The astropy HDUList."""
+        from astropy.io import fits
+
+        with _guarded(self.path), warnings.catch_warnings(action="ignore"):
+            self._file.seek(0)
+            hdus = fits.open(self._file, memmap=False, lazy_load_hdus=False)
+            if len(hdus) != len(self.parts):
+                raise OSError(f"the header after its HDU {hdus[-1].name or len(hdus) - 1} is faulty")
+        return hdus
 
     def __enter__(self) -> FitsFile:
         return self
 
     def __exit__(self, *details: object) -> None:
-        self.hdus.close()
+        if "hdus" in vars(self):
+            self.hdus.close()
         self._file.close()
 
     def find(self, name: str) -> Any:
@@ -249,27 +257,29 @@ class FitsFile:
 
     def table_pieces(self, hdu: Any) -> Iterator[dict[str, np.ndarray]]:
         """A table, some rows at a time, as columns by lower-case name."""
-        width, length = hdu.header["NAXIS1"], hdu.header["NAXIS2"]
-        stride = length if hdu.header.get("PCOUNT") else _PIECE_BYTES // max(width, 1)  # a heap cannot be cut
+        part = hdu if isinstance(hdu, Part) else self.parts[self.hdus.index(hdu)]
+        width, length = part.header["NAXIS1"], part.header["NAXIS2"]
+        stride = length if part.header.get("PCOUNT") else _PIECE_BYTES // max(width, 1)  # a heap cannot be cut
         stride = max(stride, 1)
-        names = [name.lower() for name, _ in columns_of(hdu)]
+        names = [name.lower() for name, _ in columns_of(part)]
         for start in range(0, length, stride):
             with _guarded(self.path), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                rows = self._rows(hdu, start, min(stride, length - start))
+                rows = self._rows(part, start, min(stride, length - start))
                 columns = [_decoded(np.asarray(rows[field])) for field in rows.dtype.names]
             yield dict(zip(names, columns, strict=True))
 
-    def _rows(self, hdu: Any, start: int, count: int) -> Any:
-        layout, width = _plain_layout(hdu.header), hdu.header["NAXIS1"]
-        if layout is None and count == hdu.header["NAXIS2"]:
-            return hdu.data
-        raw = os.pread(self._file.fileno(), count * width, hdu.fileinfo()["datLoc"] + start * width)
+    def _rows(self, part: Part, start: int, count: int) -> Any:
+        layout, width = _plain_layout(part.header), part.header["NAXIS1"]
+        if layout is None and count == part.header["NAXIS2"]:
+            return self.hdus[part.number].data
+        raw = os.pread(self._file.fileno(), count * width, part.start + start * width)
         if layout is not None:
             return np.frombuffer(raw, layout)
+        hdu = self.hdus[part.number]
         header = hdu.header.copy()
         header["NAXIS2"] = count
-        padding = bytes(-len(raw) % _BLOCK_BYTES)
+        padding = bytes(-len(raw) % BLOCK_BYTES)
         return type(hdu).fromstring(header.tostring().encode() + raw + padding, uint=True).data
 
     def table(self, hdu: Any) -> dict[str, np.ndarray]:

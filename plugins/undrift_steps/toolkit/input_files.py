@@ -73,8 +73,8 @@ def check_whole(path: Path) -> None:
         _check_hdf5(path)
     elif is_fits(path):
         with FitsFile(path) as file:
-            primary = file.hdus[0]
-            if len(file.hdus) == 1 and not primary.size and primary.header.get("EXTEND"):
+            primary = file.parts[0]
+            if len(file.parts) == 1 and not primary.size and primary.header.get("EXTEND"):
                 warn(f"{path} has a header and no data, so it was passed over. If it was cut short, copy it again.")
     elif path.suffix.lower() in _COMPRESSED_SUFFIXES:
         if not path.stat().st_size:
