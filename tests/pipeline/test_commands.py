@@ -1,5 +1,6 @@
 """The command line, and what products show of themselves."""
 
+import gc
 from pathlib import Path
 
 import pytest
@@ -67,3 +68,11 @@ def test_a_log_hears_of_long_work_and_of_iterations(here, monkeypatch):
     output = cli("run", "long.yaml")
     for words in ("sls_iterative, subtracting: 100%", "sls_iterative, iterating: 2", "gls_map, iterating: 2"):
         assert words in output
+
+
+def test_a_second_run_in_a_process_keeps_no_garbage_for_good(monkeypatch):
+    frozen = []
+    cli("run", "dmeo", status=2)
+    monkeypatch.setattr(gc, "freeze", lambda: frozen.append(True))
+    cli("run", "dmeo", status=2)
+    assert gc.isenabled() and not frozen

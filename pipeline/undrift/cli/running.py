@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from undrift.cli.display import Watcher, say, show_entries, show_table
@@ -58,7 +58,7 @@ def run_command(recipe: str, inputs: Sequence[Path], options: Options) -> None:
         comm, neighbours = _join_mpi() if options.mpi else (Comm(), [own_cores()])
     with reported(comm, options.debug, inputs):
         asked = variants(recipe, inputs, options.settings, options.sweeps, options.table)
-        gc.freeze()  # the libraries' objects, or else searches for garbage among them take a second of a run
+        _load_plugins()
         if options.jobs and (options.mpi or not asked[0].folder):
             raise UsageError("--jobs runs several rows of --table or values of --each at once, and without --mpi.")
         if (options.jobs or options.table) and not options.mpi:
@@ -72,6 +72,20 @@ def run_command(recipe: str, inputs: Sequence[Path], options: Options) -> None:
         outcomes = _run_several(asked, options, comm) if asked[0].folder else []
     if status := max(status for status, _ in outcomes or [_run(asked[0], options, comm)]):
         sys.exit(status)
+
+
+@cache
+def _load_plugins() -> None:
+    """Keep the libraries' objects out of the searches for garbage, which would take a second of a run.
+
+    It is done once in a process, since whatever garbage there is at the time is kept for good.
+    """
+    gc.disable()
+    try:
+        plugins()
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _run(variant: Variant, options: Options, comm: Comm | None = None) -> Outcome:
