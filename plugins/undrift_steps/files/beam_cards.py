@@ -19,9 +19,12 @@ _SAME = 1e-4  # relative; other programs round the cards that they copy
 def beam_cards(beam: Beam | None) -> list[tuple[str, Any, str]]:
     if beam is None:
         return []
-    comments = dict.fromkeys(("BMAJ", "BMIN"), "[deg] Gaussian of the beam's area") | {"BPA": "[deg]"}
+    # As `beam.to_radio_beam()` has them, whose package takes a fifth of a second to import.
+    degrees, comment = sqrt(beam.area / beam.main_lobe_area) / 3600, "[deg] Gaussian of the beam's area"
     return [
-        *((key, float(value), comments[key]) for key, value in beam.to_radio_beam().to_header_keywords().items()),
+        ("BMAJ", beam.major * degrees, comment),
+        ("BMIN", beam.minor * degrees, comment),
+        ("BPA", float(beam.angle), "[deg]"),
         ("BEAMAREA", beam.area, "[arcsec2]"),
         ("BEAMFWHM", beam.fwhm, "[arcsec] mean width of the main lobe"),
         ("BEAMTYPE", "measured" if beam.measured else "nominal", ""),

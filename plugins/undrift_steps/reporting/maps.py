@@ -1,6 +1,7 @@
 """The report's maps. Only the first has sky axes, which take longer to draw than all the others together."""
 
 import io
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ _PANEL = 4.2  # inches
 _MARGINS = np.array([[1.05, 0.62], [0.35, 0.1]])  # inches to the left and below, and to the right and above
 _AXES = {"RA": "Right ascension", "DEC": "Declination", "GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
 _AXES |= {"ELON": "Ecliptic longitude", "ELAT": "Ecliptic latitude"}
+_HOURS = ("\u02b0", "\u1d50", "\u02e2")  # a raised h, m and s as letters: the parser of formulas is slow to start
 _ASSUMED = np.array([70, 130, 220])  # the colour of sky that was taken for empty
 _CAPTIONS = {
     "Before": "The plain average, as the first drift fit saw it. It has the next picture's scale, and may exceed it.",
@@ -209,7 +211,18 @@ def _is_on_sky(sky: SkyMap) -> bool:
     return sky.grid.wcs is not None and bool(np.isfinite(pixel_axes(sky.grid)).all())
 
 
+def _import_sky_axes() -> None:
+    """astropy's sky axes import pytest if they find it, which takes longer than they do."""
+    hidden = sys.modules.setdefault("pytest", None) is None  # type: ignore[arg-type]
+    try:
+        import astropy.visualization.wcsaxes  # noqa: F401
+    finally:
+        if hidden:
+            del sys.modules["pytest"]
+
+
 def _on_sky_axes(sky: SkyMap, colours: np.ndarray, factor: int) -> str:
+    _import_sky_axes()
     height, width = sky.grid.shape
     size = np.array([_PANEL, np.clip(_PANEL * height / width, _PANEL / 4, _PANEL)])
     whole = size + _MARGINS.sum(axis=0)
@@ -223,4 +236,6 @@ def _on_sky_axes(sky: SkyMap, colours: np.ndarray, factor: int) -> str:
         for axis, kind in zip(axes.coords, sky.grid.wcs.wcs.ctype, strict=True):  # type: ignore[attr-defined]
             axis.set_axislabel(_AXES.get(kind[:4].rstrip("-"), kind))
             axis.set_ticklabel(exclude_overlapping=True)
+            if axis.coord_type == "longitude" and axis.get_format_unit() == "hourangle":
+                axis.set_separator(_HOURS)
     return rendered(figure)
