@@ -72,7 +72,7 @@ def test_the_sloped_sky_is_the_least_squares_fit_of_cells_and_slopes():
     cells, patches = squares((4, 6), 2), squares((4, 6), 4)
     moments = np.column_stack([np.bincount(pixel, weight * part) for part in (1, x, y, x * x, x * y, y * y)])
     sums = np.column_stack([np.bincount(pixel, weight * values * part) for part in (1, x, y)])
-    fitted = sloped_sky(moments, 6, cells, patches, np.ones(24)).fit(sums[:, :, None])[pixel, :, 0]
+    fitted = sloped_sky(moments, 6, cells, patches, np.ones(24)).fit(np.dstack([sums] * REALISATIONS))[pixel, :, -1]
     in_patch = patches[pixel, None] == np.unique(patches)
     slopes = [in_patch * place[:, None] for place in (pixel % 6 + x, pixel // 6 + y)]
     model, root = np.hstack([cells[pixel, None] == np.unique(cells), *slopes]), np.sqrt(weight)

@@ -5,7 +5,6 @@ from types import SimpleNamespace as Stub
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from support.limits import complaints, either_side
 from undrift import Flag, Grid, Scan, Timelines
@@ -280,10 +279,11 @@ def test_the_destriper_iterates_three_times_and_waits_for_no_mode_under_1e_5(res
             precondition(np.full((1, 1), residual))
 
     monkeypatch.setattr(posterior, "conjugate_gradients", solver)
+    monkeypatch.setattr(posterior, "times", np.dot)
     monkeypatch.setattr(posterior, "run_together", lambda *_: None)
     monkeypatch.setattr(posterior.Iterate, "smallest_eigenvalue", lambda _: 0.0)
     zero, one, nothing = np.zeros((1, 1)), np.ones(1), lambda *_: 0.0
-    sums = Stub(gram=sparse.csr_array(zero), projected=zero, binned=0, scales=nothing, weight=one, totals=one)
+    sums = Stub(gram=zero, projected=zero, binned=0, scales=nothing, weight=one, totals=one)
     sums.sloped, sky = Stub(gather=nothing, scatter=nothing), Stub(fit=nothing, free=0)
     equations = Stub(sums=sums, smooth=Stub(share_in=nothing), scaled=np.eye(1), prior=one, variance=1.0)
     equations.preconditioner = Stub(inverse=lambda _: np.copy)

@@ -48,14 +48,14 @@ def scatter(
     design: Design,
     samples: Samples,
 ) -> None:
-    """maps += P'W X a, in the pixels that are `wanted`. The spare pixel must not be.
+    """maps += P'W X a, in the pixels that are `wanted`. The spare pixel must not be, and the maps may lack it.
 
     Four samples go together, so that their sums need not wait for one another.
     """
     waves = design.waves
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = _enter(design, piece, track, samples, len(maps) - 1)
+            row, start, stop = _enter(design, piece, track, samples, len(wanted) - 1)
             for i in range(start, stop, 4):
                 if not _any_wanted(wanted, samples, i - start):
                     continue
@@ -141,7 +141,7 @@ def gather(
     """coefficients += X'W P m: the transpose of `scatter`."""
     for piece in range(len(design.offset)):
         for track in range(len(design.tracks)):
-            row, start, stop = _enter(design, piece, track, samples, len(maps) - 1)
+            row, start, stop = _enter(design, piece, track, samples, len(wanted) - 1)
             for i in range(start, stop, 4):
                 if not _any_wanted(wanted, samples, i - start):
                     continue
@@ -191,17 +191,3 @@ def add_values(
                 for k in range(len(design.waves)):
                     at = design.base[track, k] + design.offset[piece, k]
                     _add(coefficients, at, low, high, weight * design.waves[k, i])
-
-
-@lean_kernel
-def substitute(
-    vectors: np.ndarray, order: np.ndarray, starts: np.ndarray, rows: np.ndarray, values: np.ndarray, pivots: np.ndarray
-) -> None:
-    """Solve in place with a triangular matrix in compressed columns, which are taken in this `order`."""
-    for column in order:
-        at, inverse = REALISATIONS * column, 1 / pivots[column]
-        low, high = _times(load_quad(vectors, at), inverse), _times(load_quad(vectors, at + 4), inverse)
-        for entry in range(starts[column], starts[column + 1]):
-            _add(vectors, rows[entry], low, high, -values[entry])
-        store(vectors, at, low)
-        store(vectors, at + 4, high)

@@ -13,6 +13,7 @@ from scipy import sparse
 from undrift_steps.drift.destriping.preconditioner import Preconditioner, SmoothSkies
 from undrift_steps.drift.destriping.simulations import Sums
 from undrift_steps.drift.destriping.sloped_sky import SlopedSky
+from undrift_steps.drift.destriping.sparse_products import times
 from undrift_steps.drift.iteration import Stopping
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
@@ -60,7 +61,7 @@ def most_probable(
         stop.tick()
         coefficients = scaled @ vectors
         through_sky = sloped.gather(sky.fit(sloped.scatter(coefficients, sky.free) - binned), sky.free)
-        return vectors + transposed @ (sums.gram @ coefficients - through_sky)
+        return vectors + transposed @ (times(sums.gram, coefficients) - through_sky)
 
     def precondition(residual: np.ndarray) -> np.ndarray:
         step = inverse(residual)

@@ -33,12 +33,11 @@ class SlopedOperators:
 
     def scatter(self, coefficients: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """P'W X a, as (pixels, 3, REALISATIONS), in the pixels that are `wanted`."""
-        return self._sum(kernels.scatter, (self.operators.pixels + 1, 3, REALISATIONS), coefficients, wanted)[:-1]
+        return self._sum(kernels.scatter, (self.operators.pixels, 3, REALISATIONS), coefficients, wanted)
 
     def gather(self, maps: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """X'W P m, as (coefficients, REALISATIONS), for maps that are zero but in the pixels `wanted`."""
-        padded = np.concatenate([maps, np.zeros((1, 3, REALISATIONS))])
-        return self._sum(kernels.gather, (self.operators.model.size, REALISATIONS), padded, wanted)
+        return self._sum(kernels.gather, (self.operators.model.size, REALISATIONS), maps, wanted)
 
     def _sum(
         self, kernel: Callable[..., None], shape: tuple[int, ...], factor: np.ndarray, wanted: np.ndarray

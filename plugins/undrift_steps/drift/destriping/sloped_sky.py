@@ -9,11 +9,14 @@ anew in every iteration. With values and slopes that takes one sparse product, w
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
+
+from undrift_steps.drift.destriping.sparse_products import times
 
 _LEAST_SPREAD = 1e-4  # square pixels: a patch has no slope in a direction in which its samples spread less
 
@@ -32,13 +35,17 @@ class SlopedSky:
     free: np.ndarray
     """The pixels in which the sky is not held at zero."""
 
+    @cached_property
+    def transposed(self) -> Any:
+        return self.basis.T.tocsr()
+
     def amplitudes(self, sums: np.ndarray) -> np.ndarray:
-        """The coordinates of the skies that fit maps of P'Wd, (pixels, 3, vectors)."""
-        return self.basis.T @ sums.reshape(-1, sums.shape[-1])
+        """The coordinates of the skies that fit maps of P'Wd, (pixels, 3, REALISATIONS)."""
+        return times(self.transposed, sums.reshape(-1, sums.shape[-1]))
 
     def fit(self, sums: np.ndarray) -> np.ndarray:
         """The skies themselves, in the same shape."""
-        return (self.basis @ self.amplitudes(sums)).reshape(sums.shape)
+        return times(self.basis, self.amplitudes(sums)).reshape(sums.shape)
 
 
 def sloped_sky(moments: np.ndarray, width: int, cells: np.ndarray, patches: np.ndarray, kept: np.ndarray) -> SlopedSky:
