@@ -28,8 +28,8 @@ DESTRIPER_MAPS = Maps(per_thread=4 * REALISATIONS, shared=40 * REALISATIONS)
 _HIGHEST_ORDER = 23  # beyond it, a drift along a leg of a usual length looks like a point source
 _SAMPLES_A_WAVEFORM = 6
 _LEARNING_ROUNDS = 5
-# For every solve but the last: to 3% of the map's noise. Each goes on from the one before.
-_LEARNING_TOLERANCE, _LEARNING_ITERATIONS = 4.3e-5, 20
+# For every solve but the last: to 3% of the map's noise in each realisation. Each goes on from the one before.
+_LEARNING_TOLERANCE, _LEARNING_ITERATIONS = 4.3e-5 * REALISATIONS**0.5, 20
 _CROSSED = 0.5  # the legs' alignment below which they cross well: two equal scans 60 degrees apart
 _WEAK = 1.1  # times the white noise: the error of a map whose drift the prior has had a say in
 _UNKNOWN_BYTES = 8 * (30 * REALISATIONS + 200)  # for each coefficient: the solver's vectors, and the smooth skies

@@ -15,7 +15,7 @@ from undrift_steps.drift.destriping.simulations import Sums
 from undrift_steps.drift.destriping.sloped_sky import SlopedSky
 from undrift_steps.drift.destriping.sparse_products import times
 from undrift_steps.drift.iteration import Stopping
-from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
+from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, dot, run_together
 
 _LEAST_EIGENVALUE = 1e-5  # a weaker mode is set by the prior, and its accuracy is not waited for
 _ROUNDING = 1e-13  # of the data's size
@@ -54,7 +54,7 @@ def most_probable(
     sums, sloped, scaled, transposed = equations.sums, equations.sums.sloped, equations.scaled, equations.scaled.T
     root, noise = np.sqrt(equations.prior), np.sqrt(equations.variance)
     inverse = equations.preconditioner.inverse(equations.smooth.share_in(sky))
-    sizes: list[float] = []  # of the largest realisation's residual, in the preconditioner's norm, squared
+    sizes: list[float] = []  # of the residual, in the preconditioner's norm, squared
 
     def misfit(vectors: np.ndarray, binned: np.ndarray | float = 0.0) -> np.ndarray:
         """The matrix times the vectors. With `binned`, the sky is fitted to their drift less those data."""
@@ -65,7 +65,7 @@ def most_probable(
 
     def precondition(residual: np.ndarray) -> np.ndarray:
         step = inverse(residual)
-        sizes.append(np.einsum("ij,ij->j", residual, step).max())
+        sizes.append(dot(residual, step))
         return step
 
     scales = sums.scales(equations.variance) / noise
