@@ -36,14 +36,15 @@ def suffix_of(path: Path) -> str:
 def open_tables(path: Path, rank: Rank, decimal: str | None, any_name: bool = True) -> Iterator[list[Table]]:
     """The tables of a file. Without `any_name`, one that is neither FITS nor named as a table is not looked into."""
     with ExitStack() as stack:
-        unpacked = path
-        if not is_fits(path):
+        unpacked, in_fits = path, is_fits(path)
+        if not in_fits:
             if not any_name and suffix_of(path) not in TABLE_SUFFIXES + _OTHER_SUFFIXES + _FITS_SUFFIXES:
                 raise NoSuchTable(f"{path} is not named as a table.")
             if path.suffix.lower() in _COMPRESSED_SUFFIXES:
                 folder = stack.enter_context(tempfile.TemporaryDirectory(dir=workspace().scratch))
                 unpacked = _unpack(path, Path(folder, path.stem))
-        if is_fits(unpacked):
+                in_fits = is_fits(unpacked)
+        if in_fits:
             file = stack.enter_context(FitsFile(unpacked))
             primary = _keywords(file.parts[0])
             yield [_fits_table(path, file, part, primary) for part in file.parts[1:] if not part.is_image]

@@ -30,7 +30,7 @@ def damaged(path: Path, cause: object) -> UndriftError:
 
 
 def _opener(path: Path) -> Any:
-    with path.open("rb") as file:
+    with path.open("rb", buffering=0) as file:
         return gzip.open if file.read(2) == b"\x1f\x8b" else open
 
 

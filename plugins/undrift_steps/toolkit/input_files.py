@@ -133,7 +133,7 @@ def _decompressed(path: Path) -> Iterator[IO[bytes]]:
                 with archive.open(names[0]) as member:
                     yield member
                 return
-    with path.open("rb") as file:
+    with path.open("rb", buffering=0) as file:
         start = file.read(8)
     opener = next((opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), open)
     with opener(path, "rb") as file:

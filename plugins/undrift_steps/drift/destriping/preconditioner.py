@@ -55,6 +55,8 @@ def _in_batches(function: Operator, columns: np.ndarray) -> np.ndarray:
     count = columns.shape[-1]
     if not count:
         return columns
+    if count == REALISATIONS:
+        return function(columns)
     padded = np.pad(columns, [(0, 0), (0, -count % REALISATIONS)])
     batches = np.hsplit(padded, padded.shape[1] // REALISATIONS)
     return np.hstack([function(batch) for batch in batches])[:, :count]
