@@ -27,35 +27,13 @@ def _lean_options() -> dict[str, bool]:
     return {name: value for name, value in wanted.items() if hasattr(CPUTargetOptions, name)}
 
 
-def _load_without_compiler(cache: Any) -> None:
-    """Spare a cached kernel the import of all that numba can compile, if this numba's internals allow.
-
-    That takes a fifth of a second, and the machine code needs only the runtime, which allocates its arrays.
-    """
-    try:
-        from numba.core.runtime import rtsys
-
-        initialize, guard, load = rtsys.initialize, cache._guard_against_spurious_io_errors, cache._load_overload
-    except ImportError, AttributeError:
-        return
-
-    def load_overload(signature: Any, context: Any) -> Any:
-        initialize(context)
-        with guard():
-            return load(signature, context)
-
-    cache.load_overload = load_overload
-
-
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at its first call, and cache it on disk if there is a place that can be written."""
     function.__qualname__ = "_".join([function.__qualname__, *CACHE_TAGS])
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS, **options)(function)
-    _load_without_compiler(getattr(compiled, "_cache", None))
-    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:

@@ -1,7 +1,6 @@
 """The report's maps. Only the first has sky axes, which take longer to draw than all the others together."""
 
 import io
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -211,18 +210,7 @@ def _is_on_sky(sky: SkyMap) -> bool:
     return sky.grid.wcs is not None and bool(np.isfinite(pixel_axes(sky.grid)).all())
 
 
-def _import_sky_axes() -> None:
-    """astropy's sky axes import pytest if they find it, which takes longer than they do."""
-    hidden = sys.modules.setdefault("pytest", None) is None  # type: ignore[arg-type]
-    try:
-        import astropy.visualization.wcsaxes  # noqa: F401
-    finally:
-        if hidden:
-            del sys.modules["pytest"]
-
-
 def _on_sky_axes(sky: SkyMap, colours: np.ndarray, factor: int) -> str:
-    _import_sky_axes()
     height, width = sky.grid.shape
     size = np.array([_PANEL, np.clip(_PANEL * height / width, _PANEL / 4, _PANEL)])
     whole = size + _MARGINS.sum(axis=0)
