@@ -43,13 +43,15 @@ def map_threads[T](threads: int, items: Sequence[T], work: Callable[[Iterator[T]
             stop.set()
             raise
 
-    futures = [_pool(threads).submit(copy_context().run, work_on_share, first) for first in range(count)]
+    # The caller takes a share too: in a short pass, waking one thread less and not sleeping is a good part of the time.
+    futures = [_pool(threads).submit(copy_context().run, work_on_share, first) for first in range(1, count)]
     try:
+        own = copy_context().run(work_on_share, 0)
         wait(futures)
     finally:
         stop.set()
         wait(futures)
-    return [future.result() for future in futures]
+    return [own, *(future.result() for future in futures)]
 
 
 def in_background[T](work: Callable[[], T]) -> Future[T]:
