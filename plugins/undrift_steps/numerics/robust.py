@@ -1,6 +1,10 @@
 """Medians and robust scatters along timelines."""
 
+import math
+
 import numpy as np
+
+from undrift_steps.numerics.compiled import frozen, lean_kernel
 
 SIGMA_PER_MAD = 1.482602218505602
 _CLIP = 4.0  # sigma
@@ -20,27 +24,29 @@ def thinned(values: np.ndarray) -> np.ndarray:
 
 def median_where(values: np.ndarray, use: np.ndarray) -> np.ndarray:
     """Each row's median over the samples `use`, in float64; NaN where there are none."""
-    counts = np.count_nonzero(use, axis=1)
-    work = np.array(values) if counts.min() == values.shape[1] else np.where(use, values, np.inf)
-    medians = np.full(len(work), np.nan)
-    for count in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == count)
-        part, middle = work if len(rows) == len(work) else work[rows], count // 2
-        part.partition(middle, axis=1)  # NumPy is many times faster for one rank than for the two of numpy.median
-        upper = part[:, middle].astype(float)
-        medians[rows] = upper if count % 2 else (upper + part[:, :middle].max(axis=1)) / 2
-    return medians
+    return _middle_values(np.where(use, values, np.nan)).mean(axis=0, dtype=float)
 
 
 def scatter_where(values: np.ndarray, use: np.ndarray) -> np.ndarray:
     """Each row's standard deviation about zero, with outliers beyond 4 sigma left out; NaN where there are none."""
-    size = abs(values)
-    rough = SIGMA_PER_MAD * median_where(size, use)
+    sizes = np.where(use, abs(values), np.nan)
+    rough = SIGMA_PER_MAD * _middle_values(sizes).mean(axis=0, dtype=float)
     # Coarse steps of the digitiser can make the median zero.
-    inside = use & (size <= _CLIP * np.where(rough > 0, rough, np.inf)[:, None])
-    counts = np.count_nonzero(inside, axis=1)
-    squares = (np.where(inside, size, 0.0) ** 2).sum(axis=1)
-    return np.sqrt(np.divide(squares, counts * _CLIPPED_VARIANCE, out=np.full(len(counts), np.nan), where=counts > 0))
+    limits, variances = _CLIP * np.where(rough > 0, rough, np.inf), np.empty(len(sizes))
+    _mean_squares(variances, frozen(sizes), limits)
+    return np.sqrt(variances / _CLIPPED_VARIANCE)
+
+
+@lean_kernel
+def _mean_squares(means: np.ndarray, sizes: np.ndarray, limits: np.ndarray) -> None:
+    """Those of the sizes within each row's limit."""
+    for row in range(len(sizes)):
+        squares, count = 0.0, 0.0
+        for i in range(sizes.shape[1]):
+            size = np.float64(sizes[row, i])
+            squares += size * size if size <= limits[row] else 0.0
+            count += 1.0 if size <= limits[row] else 0.0
+        means[row] = squares / count
 
 
 def white_level(values: np.ndarray, use: np.ndarray) -> np.ndarray:
@@ -55,10 +61,8 @@ def white_level(values: np.ndarray, use: np.ndarray) -> np.ndarray:
 
 def nan_median(values: np.ndarray) -> np.ndarray:
     """The median along the last axis, without the NaNs. It is many times faster than NumPy's, and never warns."""
-    ordered = np.sort(values, axis=-1)
-    counts = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
-    lower, upper = (np.take_along_axis(ordered, rank // 2, axis=-1) for rank in (counts - 1, counts))
-    return (lower + upper)[..., 0] / 2
+    lower, upper = _middle_values(values)
+    return (lower + upper) / 2
 
 
 def median_scatter(values: np.ndarray) -> np.ndarray:
@@ -69,3 +73,82 @@ def median_scatter(values: np.ndarray) -> np.ndarray:
     sizes = abs(values)
     sizes[sizes == 0] = np.nan
     return SIGMA_PER_MAD * nan_median(sizes)
+
+
+@lean_kernel
+def insert_sorted(ordered: np.ndarray, count: int, value: float) -> None:
+    """For kernels: put a value among the first `count` of a few that are in order. No branch depends on them."""
+    for j in range(count):
+        other = ordered[j]
+        ordered[j] = other if other < value else value
+        value = other if other > value else value
+    ordered[count] = value
+
+
+@lean_kernel
+def median_of_sorted(ordered: np.ndarray, count: int) -> float:
+    """For kernels: that of the first `count`; NaN if that is none."""
+    return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count > 0 else np.nan
+
+
+def _middle_values(values: np.ndarray) -> np.ndarray:
+    """The lower and the upper median along the last axis, without the NaNs: (2, ...).
+
+    They are found by their bits, since the least and the largest of integers vectorise, and those of floats do not.
+    """
+    real, whole = (np.float32, np.int32) if values.dtype == np.float32 else (np.float64, np.int64)
+    shape, length = values.shape[:-1], values.shape[-1]
+    bits = frozen(np.asarray(values, real)).view(whole).reshape(math.prod(shape), length)
+    middle = np.empty((2, len(bits)), whole)
+    _find_middles(middle, np.empty(length, whole), bits, real(np.inf).view(whole), whole(np.iinfo(whole).max))
+    return middle.view(real).reshape(2, *shape)
+
+
+@lean_kernel
+def _find_middles(middle: np.ndarray, keys: np.ndarray, bits: np.ndarray, infinity: int, last: int) -> None:
+    """By bisection on `keys`: integers in the order of the floats. `last`, the largest of them, is a NaN."""
+    whole = keys.dtype.type
+    for row in range(len(bits)):
+        for i in range(len(keys)):
+            keys[i] = last if whole(bits[row, i] & last) > infinity else _in_order(bits[row, i], last)
+        count = _count_up_to(keys, infinity)
+        if not count:
+            middle[0, row] = middle[1, row] = last
+            continue
+        high, low = _beside(keys, infinity, last)[0], _beside(keys, whole(~last), last)[1]
+        rank, up_to_high = (count + 1) // 2, count
+        while low < high and up_to_high > rank:
+            pivot = whole((low & high) + ((low ^ high) >> 1))  # their mean, without overflow
+            up_to_pivot = _count_up_to(keys, pivot)
+            if up_to_pivot < rank:
+                low = whole(pivot + 1)
+            else:
+                high, up_to_high = pivot, up_to_pivot
+        lower, following = _beside(keys, high, last)
+        middle[0, row] = _in_order(lower, last)
+        middle[1, row] = _in_order(lower if up_to_high > count // 2 else following, last)
+
+
+@lean_kernel
+def _in_order(bits: int, last: int) -> int:
+    """A float's key from its bits, or the reverse. The bits of negative floats run backward."""
+    return bits ^ last if bits < 0 else bits
+
+
+@lean_kernel
+def _count_up_to(keys: np.ndarray, pivot: int) -> int:
+    count = keys.dtype.type(0)
+    for i in range(len(keys)):
+        count = keys.dtype.type(count + (keys[i] <= pivot))
+    return count
+
+
+@lean_kernel
+def _beside(keys: np.ndarray, pivot: int, last: int) -> tuple[int, int]:
+    """The largest key up to the pivot, and the least above it."""
+    first = keys.dtype.type(~last)
+    below, above = first, last
+    for i in range(len(keys)):
+        below = max(below, keys[i] if keys[i] <= pivot else first)
+        above = min(above, last if keys[i] <= pivot else keys[i])
+    return below, above
