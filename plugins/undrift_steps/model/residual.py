@@ -12,10 +12,12 @@ from undrift_steps.model.robust_map import RobustMap, kernel_arrays
 from undrift_steps.model.scatter import IN_PIXEL, ROUNDING, Scatter
 from undrift_steps.model.sky import has_places, steepness
 from undrift_steps.model.smooth_sky import SmoothSky
-from undrift_steps.numerics.binning import COUNT, STRETCH, WEIGHT, fetch_stretch, mean_of, scatter_of
+from undrift_steps.model.strips import by_strips
+from undrift_steps.numerics.binning import COUNT, STRETCH, WEIGHT, fetch_pixel, fetch_stretch, mean_of, scatter_of
 from undrift_steps.numerics.compiled import frozen, lean_kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
+from undrift_steps.numerics.vectors import fetch_ahead
 from undrift_steps.toolkit import Maps, beam_in_pixels, bin_moments, grid_of
 
 MAPS = Maps(per_thread=8, shared=20)
@@ -23,6 +25,7 @@ FLAT_SHARE = 0.6
 """Of the pixels count as flat, however steep the sky, since the noise must be measured somewhere."""
 MASKABLE = 0.1
 """Of the pixels may be left out of a fit as too steep. If more are, the fit needs a smooth sky."""
+_MISFIT_REACH = 2  # pixels, that the filters of `_local_misfit` span together
 
 
 @dataclass(frozen=True)
@@ -61,20 +64,25 @@ class SkyFit:
         """The same for a map that has been made. It allows for a pointing error of `least_error` pixels at least."""
         level, count, seen = robust.level, robust.count, robust.count > 0
         slope = steepness(level, robust.variance)
-        rounding = ROUNDING * float(abs(level[seen]).max())
-        contrast = np.where(seen, abs(level - np.median(thinned(level[seen]))), 0.0)
+        observed = level[seen]
+        rounding, usual = ROUNDING * float(max(observed.max(), -observed.min())), np.median(thinned(observed))
+        contrast = by_strips(lambda level, seen: np.where(seen, abs(level - usual), 0.0), level, seen)
         scatter = Scatter.fit(robust.scatter, slope, contrast, count, rounding)
         # A sample that misses its pixel meets the slope of another: up to twice its rms error away, within a beam.
         # On a point source the miss may have passed for an error of gain: one sigma of the beam is like all of it.
         beam = max(beam_in_pixels(data.meta, grid_of(data)), 1)
         in_pixels = np.hypot(scatter.pointing_error, scatter.gain_error * beam / FWHM_PER_SIGMA)
         reach = round(min(2 * np.sqrt(max(in_pixels**2 - least_error**2, 0)), beam))
-        slope_met = ndimage.maximum_filter(slope, 2 * reach + 1) if reach else slope
-        sky_rms = replace(scatter, pointing_error=max(scatter.pointing_error, least_error)).from_sky(
-            slope_met, contrast
-        )
-        if not least_error:
-            sky_rms = np.maximum(sky_rms, np.minimum(_local_misfit(robust, scatter.noise), IN_PIXEL * slope_met))
+        allowed = replace(scatter, pointing_error=max(scatter.pointing_error, least_error))
+
+        def from_sky(slope: np.ndarray, contrast: np.ndarray, rms: np.ndarray, count: np.ndarray) -> np.ndarray:
+            slope_met = ndimage.maximum_filter(slope, 2 * reach + 1) if reach else slope
+            expected = allowed.from_sky(slope_met, contrast)
+            if least_error:
+                return expected
+            return np.maximum(expected, np.minimum(_local_misfit(rms, count, scatter.noise), IN_PIXEL * slope_met))
+
+        sky_rms = by_strips(from_sky, slope, contrast, robust.scatter, count, reach=max(reach, _MISFIT_REACH))
         flat = max(scatter.noise / 2, float(np.quantile(thinned(sky_rms[seen]), FLAT_SHARE)))
         return cls(data, robust, slope, scatter, sky_rms, flat, rounding)
 
@@ -107,14 +115,14 @@ class SkyFit:
         return frozen(np.column_stack([self.level.ravel(), self.sky_rms.ravel()]))
 
 
-def _local_misfit(robust: RobustMap, noise: float) -> np.ndarray:
+def _local_misfit(rms: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
     """The scatter beyond the noise that a few pixels have together: on a source's core, or among holes in the map.
 
     A glitch or a jump is in one pixel or one row, and does not count.
     """
-    excess = robust.scatter**2 - noise**2 * (1 + 2 / np.sqrt(np.maximum(robust.count, 1)))
-    shared = ndimage.minimum_filter(np.nan_to_num(excess, nan=np.inf), 2)
-    return np.sqrt(ndimage.maximum_filter(np.nan_to_num(shared, posinf=0.0).clip(min=0), 4, origin=-1))
+    excess = rms**2 - noise**2 * (1 + 2 / np.sqrt(np.maximum(count, 1)))
+    shared = ndimage.minimum_filter(np.fmin(excess, np.inf), 2)
+    return np.sqrt(ndimage.maximum_filter(np.where(shared < np.inf, shared, 0.0).clip(min=0), 4, origin=-1))
 
 
 def flattened(data: Timelines) -> Timelines:
@@ -142,7 +150,11 @@ def _subtract_sky(
         stop = min(start + STRETCH, signal.shape[1])
         for row in range(signal.shape[0]):
             fetch_stretch(signal, pixel, flags, row, start, stop)
+            for i in range(start, stop, 16):
+                fetch_ahead(residual, row, i)
+                fetch_ahead(sky_rms, row, i)
             for i in range(np.uint64(start), np.uint64(stop)):
+                fetch_pixel(table, pixel, row, i)
                 p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
                 if p < len(table) and not flags[row, i * flag_stride] & exclude and weight > 0:
                     residual[row, i] = signal[row, i] - table[p, 0]

@@ -6,15 +6,24 @@ import numpy as np
 
 from undrift import Block, Timelines
 from undrift.sdk import BAD
-from undrift_steps.numerics.binning import COUNT, SQUARES, STRETCH, WEIGHT, fetch_stretch, mean_of, scatter_of
-from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen, lean_kernel
-from undrift_steps.numerics.robust import nan_median
+from undrift_steps.model.strips import by_strips
+from undrift_steps.numerics.binning import (
+    COUNT,
+    SQUARES,
+    STRETCH,
+    WEIGHT,
+    fetch_pixel,
+    fetch_stretch,
+    mean_of,
+    scatter_of,
+)
+from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen, kernel, lean_kernel
+from undrift_steps.numerics.robust import insert_sorted, median_of_sorted
 from undrift_steps.numerics.vectors import load_quad, quad, store
 from undrift_steps.toolkit import bin_moments, grid_of, kernel_bytes
 
 CAUCHY_WIDTH = 2.0  # sigma: a sample so far off has half the weight
 _ROUGH = 3.0  # times the usual rms: a pixel that scatters more holds a glitch or a source
-_BAND = 32  # rows of a map whose neighbours are held at once
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class RobustMap:
         """Two rounds are enough, since each shrinks a glitch's effect about a hundred times. `moments` saves a pass."""
         shape = grid_of(data).shape
         moments = bin_moments(data) if moments is None else moments
-        count, weight = (moments[:, column].reshape(shape).copy() for column in (COUNT, WEIGHT))
+        count, weight = (by_strips(np.copy, moments[:, column].reshape(shape)) for column in (COUNT, WEIGHT))
         level, variance = _first_guess(moments, shape)
         squares = float(moments[:, SQUARES].sum())
         del moments
@@ -51,8 +60,13 @@ class RobustMap:
         _take_from_neighbours(level, (count > 0) & ~many)
         change, sizes = _reweigh(data, level, variance)
         np.add(level, change, out=level, where=many)
-        scatter = np.sqrt(np.pi / 2) * sizes / np.where(count > 0, weight, np.nan)
+        scatter = by_strips(rms_from_sizes, sizes, weight)
         return cls(level, count, weight, scatter, float(np.nan_to_num(variance)), squares)
+
+
+def rms_from_sizes(sizes: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """That of Gaussian residuals, from the weighted sum of their sizes; NaN where there is no weight."""
+    return np.sqrt(np.pi / 2) * sizes / np.where(weight > 0, weight, np.nan)
 
 
 def _first_guess(moments: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, float]:
@@ -77,13 +91,22 @@ def _take_from_neighbours(image: np.ndarray, pixels: np.ndarray) -> None:
 
 def neighbours_median(image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The median of the observed neighbours of the pixels `wanted`; NaN where there are fewer than two."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, constant_values=np.nan), (3, 3))
-    medians = []
-    for top in range(0, len(image), _BAND):  # all the neighbours of a sparse map would take many times its memory
-        rows = slice(top, top + _BAND)
-        values = np.delete(around[rows][wanted[rows]].reshape(-1, 9), 4, axis=1)
-        medians.append(np.where(np.count_nonzero(~np.isnan(values), axis=1) > 1, nan_median(values), np.nan))
-    return np.concatenate(medians)
+    return _neighbours_median(frozen(image), np.flatnonzero(wanted))
+
+
+@kernel
+def _neighbours_median(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    (height, width), medians, ordered = image.shape, np.empty(len(pixels)), np.empty(8)
+    for k in range(len(pixels)):
+        row, column = divmod(pixels[k], width)
+        count = 0
+        for y in range(max(row - 1, 0), min(row + 2, height)):
+            for x in range(max(column - 1, 0), min(column + 2, width)):
+                if (y != row or x != column) and not np.isnan(image[y, x]):
+                    insert_sorted(ordered, count, image[y, x])
+                    count += 1
+        medians[k] = median_of_sorted(ordered, count) if count > 1 else np.nan
+    return medians
 
 
 def _reweigh(data: Timelines, level: np.ndarray, variance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +118,7 @@ def _reweigh(data: Timelines, level: np.ndarray, variance: float) -> tuple[np.nd
 
     sums = data.accumulate(lambda: robust_sums(level), add, "robust map", sample_bytes=kernel_bytes(data))
     shares, moves, sizes, _ = sums.T.reshape(4, *level.shape)
-    return np.divide(moves, shares, out=np.zeros(level.shape), where=shares > 0), sizes
+    return by_strips(lambda moves, shares: moves / np.where(shares > 0, shares, np.inf), moves, shares), sizes
 
 
 def kernel_arrays(block: Block) -> tuple[np.ndarray, ...]:
@@ -122,6 +145,7 @@ def add_robust(
         for row in range(signal.shape[0]):
             fetch_stretch(signal, pixel, flags, row, start, stop)
             for i in range(np.uint64(start), np.uint64(stop)):
+                fetch_pixel(sums, pixel, row, i)
                 p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
                 if p < len(sums) and not flags[row, i * flag_stride] & exclude and weight > 0:
                     residual, at = signal[row, i] - sums[p, 3], 4 * np.int64(p)

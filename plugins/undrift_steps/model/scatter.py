@@ -10,9 +10,10 @@ their sum is measured: self_calibrate tells them apart.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
 from undrift_steps.numerics.robust import FEWEST_FOR_VARIANCE, thinned
+from undrift_steps.numerics.smoothing import grown
 
 IN_PIXEL = 12**-0.5
 """The rms distance of a sample from the centre of its pixel, along one axis."""
@@ -48,7 +49,7 @@ class Scatter:
             return cls(0.0, 0.0)
         # The few steepest pixels tell the most, so as many of those are taken as of all the rest.
         some = thinned(pixels)
-        steep = slope.flat[pixels] > np.quantile(slope.flat[some], max(1 - len(some) / len(pixels) / 2, 0.5))
+        steep = slope.take(pixels) > np.quantile(slope.flat[some], max(1 - len(some) / len(pixels) / 2, 0.5))
         used = np.concatenate([thinned(pixels[steep]), thinned(pixels[~steep])])
         terms = np.column_stack([np.ones(len(used)), slope.flat[used] / usual, level.flat[used] / usual]) ** 2
         variance = (rms.flat[used] / usual) ** 2
@@ -67,5 +68,5 @@ def off_the_rim(count: np.ndarray) -> np.ndarray:
     """The observed pixels with no thinly covered neighbour. On the rim a glitch passes for steep sky."""
     seen = count > 0
     thin = seen & (count < _THIN * np.median(thinned(count[seen])))
-    inner = seen & ~ndimage.maximum_filter(thin, 3)
+    inner = seen & ~grown(thin, 1)
     return inner if inner.any() else seen

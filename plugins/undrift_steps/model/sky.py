@@ -9,8 +9,11 @@ from scipy.interpolate import BSpline
 from undrift import Block, Timelines
 from undrift_steps.model.geometry import neighbours_in_time
 from undrift_steps.model.response import Response
-from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
-from undrift_steps.numerics.splines import fill_holes, knots_through, on_knots, scan_spline, value_at
+from undrift_steps.model.strips import by_strips
+from undrift_steps.numerics.binning import STRETCH
+from undrift_steps.numerics.compiled import frozen, kernel
+from undrift_steps.numerics.splines import fill_holes, knots_through, room_for_values, scan_spline, values_at
+from undrift_steps.numerics.vectors import fetch_ahead
 from undrift_steps.toolkit import Placer, grid_of
 
 _MARGIN = 6  # knots around the grid, for samples that a correction of the pointing moves outward
@@ -72,22 +75,39 @@ class Reader:
         return values
 
 
-@lean_kernel
+@kernel
 def _read(
     values: np.ndarray, knots: np.ndarray, width: int, xs: np.ndarray, ys: np.ndarray, scale: float,
     delays: np.ndarray, shares: np.ndarray, around: np.ndarray, rate: np.ndarray,
 ) -> None:  # fmt: skip
-    height = len(knots) // width
-    for row in range(len(values)):
-        for i in range(values.shape[1]):
-            x, y = xs[row, i] * scale + _MARGIN, ys[row, i] * scale + _MARGIN
-            value = values[row, i] = value_at(knots, width, x, y) if on_knots(x, y, width, height) else 0.0
+    room, work = room_for_values(STRETCH), np.empty((6, STRETCH))
+    x, y, speed_x, speed_y, own = work[0], work[1], work[2], work[3], work[4]
+    for start in range(0, values.shape[1], STRETCH):
+        stop = min(start + STRETCH, values.shape[1])
+        before, after, per_time = around[0, start:stop], around[1, start:stop], rate[start:stop]
+        for row in range(len(values)):
+            for i in range(start, stop, 8):
+                fetch_ahead(xs, row, i)
+                fetch_ahead(ys, row, i)
+                fetch_ahead(values, row, i)
+            read, own_x, own_y = values[row, start:stop], xs[row, start:stop], ys[row, start:stop]
+            for i in range(len(read)):
+                x[i], y[i] = own_x[i] * scale + _MARGIN, own_y[i] * scale + _MARGIN
+            values_at(read, knots, width, x, y, room)
+            for i in range(len(read)):
+                own[i] = read[i] = 0.0 if np.isnan(read[i]) else read[i]
+            for i in range(len(per_time)):
+                earlier, later = np.uint64(before[i]), np.uint64(after[i])
+                speed_x[i] = per_time[i] * (xs[row, later] - xs[row, earlier])
+                speed_y[i] = per_time[i] * (ys[row, later] - ys[row, earlier])
             for k in range(len(delays)):
-                back = delays[k] * rate[i] * scale
-                other_x = x - back * (xs[row, around[1, i]] - xs[row, around[0, i]])
-                other_y = y - back * (ys[row, around[1, i]] - ys[row, around[0, i]])
-                if on_knots(other_x, other_y, width, height):
-                    values[row, i] += shares[k] * (value_at(knots, width, other_x, other_y) - value)
+                delay, share, other = delays[k], shares[k], work[5, : len(read)]
+                for i in range(len(read)):
+                    x[i] = (own_x[i] - delay * speed_x[i]) * scale + _MARGIN
+                    y[i] = (own_y[i] - delay * speed_y[i]) * scale + _MARGIN
+                values_at(other, knots, width, x, y, room)
+                for i in range(len(read)):
+                    read[i] += 0.0 if np.isnan(other[i]) else share * (other[i] - own[i])
 
 
 def has_places(data: Timelines) -> bool:
@@ -115,19 +135,24 @@ def steepness(image: np.ndarray, variance: np.ndarray | float = 0.0) -> np.ndarr
     Unlike the slope at the centre, it is not zero on the top of a source. It comes from the largest step to a
     neighbour, which on a plane is 4 / pi times the slope, on average over its directions. It is 0 where unobserved.
     """
-    steps = np.zeros(image.shape)
-    _largest_steps(steps, frozen(image), frozen(np.broadcast_to(np.asarray(variance, float), image.shape)))
-    return np.multiply(steps, np.pi / 4, out=steps)
+    variance = np.broadcast_to(np.asarray(variance, float), image.shape)
+    return by_strips(lambda *maps: _largest_steps(*map(frozen, maps)) * (np.pi / 4), image, variance, reach=1)
 
 
 @kernel
-def _largest_steps(steps: np.ndarray, image: np.ndarray, variance: np.ndarray) -> None:
+def _largest_steps(image: np.ndarray, variance: np.ndarray) -> np.ndarray:
     height, width = image.shape
+    steps, between = np.zeros((height, width)), np.empty(width)
     for y in range(height):
-        for other_y in range(max(y - 1, 0), min(y + 2, height)):
-            for shift in range(-1, 2):
-                for x in range(max(-shift, 0), min(width - shift, width)):
-                    here, there = np.uint64(x), np.uint64(x + shift)
-                    noise = np.sqrt(variance[y, here] + variance[other_y, there])
-                    step = abs(image[other_y, there] - image[y, here]) - _NOISE_MARGIN * noise
-                    steps[y, here] = step if step > steps[y, here] else steps[y, here]
+        # Each pair of neighbours once: to the right, and to the three in the next row.
+        for rise, shift in ((0, 1), (1, -1), (1, 0), (1, 1)):
+            if y + rise < height:
+                here, there = slice(max(-shift, 0), width - max(shift, 0)), slice(max(shift, 0), width + min(shift, 0))
+                one, other = image[y, here], image[y + rise, there]
+                of_one, of_other = variance[y, here], variance[y + rise, there]
+                for x in range(len(one)):
+                    between[x] = abs(other[x] - one[x]) - _NOISE_MARGIN * np.sqrt(of_one[x] + of_other[x])
+                for largest in (steps[y, here], steps[y + rise, there]):
+                    for x in range(len(largest)):
+                        largest[x] = between[x] if between[x] > largest[x] else largest[x]
+    return steps

@@ -13,15 +13,16 @@ from undrift.sdk import BAD
 from undrift_steps.model.geometry import Geometry, neighbours_in_time
 from undrift_steps.model.record import CLEANING, Calibration
 from undrift_steps.model.response import Response
-from undrift_steps.model.robust_map import CAUCHY_WIDTH, RobustMap, kernel_arrays
+from undrift_steps.model.robust_map import CAUCHY_WIDTH, RobustMap, kernel_arrays, rms_from_sizes
 from undrift_steps.model.scatter import IN_PIXEL
 from undrift_steps.model.sky import Reader, Sky, steepness
-from undrift_steps.numerics.binning import STRETCH, add_moments, fetch_stretch, mean_of, scan_map
+from undrift_steps.model.strips import by_strips
+from undrift_steps.numerics.binning import STRETCH, add_moments, fetch_pixel, fetch_stretch, mean_of, scan_map
 from undrift_steps.numerics.compiled import aligned_zeros, frozen, lean_kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import separable_filter
 from undrift_steps.numerics.splines import bend_through_holes, fill_holes
-from undrift_steps.numerics.vectors import load_quad, quad, store
+from undrift_steps.numerics.vectors import fetch_ahead, load_quad, quad, store
 
 MISFIT_REPEATS = 10
 """A misfit of the sky is alike in the samples that follow each other, so it counts as this many times its variance."""
@@ -70,29 +71,28 @@ class SmoothSky:
         centres, variance = flat.level - stripes, flat.sample_variance
         # A mean of samples off the pixel's centre errs as noise does. Left in the finest detail, that would last.
         doubt = misfit**2 / np.maximum(flat.count / MISFIT_REPEATS, 1)
+        # One or two samples cannot outvote a glitch, so the sky so far has a vote too.
+        vote = np.where(seen, ~many * (usual_weight / CAUCHY_WIDTH**2), np.nan)
         for _ in range(_MOST_ROUNDS):
             sums = None  # makes room for this round's
             variance_in_map = min(variance, noise**2 * usual_weight)
             values = _denoised(centres, variance_in_map / weight + doubt)
             sky, scale = Sky.through(values), CAUCHY_WIDTH**2 * (variance + usual_weight * misfit**2)
             sums = _sum_residuals(data, reader, sky, stripes, scale, lags)
-            squares = sums.squares - sums.total**2 / weight
-            if np.nansum(squares) >= flat.squares:
+            squares = by_strips(_squares_about_mean, sums.total, sums.squares, weight)
+            if (all_squares := float(squares.sum())) >= flat.squares:
                 return None
-            # One or two samples cannot outvote a glitch, so the sky so far has a vote too.
-            step = sums.moves / (sums.shares + ~many * usual_weight / scale / CAUCHY_WIDTH**2)
-            before, centres = centres, np.where(seen, values + step, np.nan)
+            step = by_strips(lambda moves, shares, own: moves / (shares + own), sums.moves, sums.shares, vote / scale)
+            before, centres = centres, values + step
+            moved = (centres - before) ** 2
             variance = min(variance, _typical_variance(squares, flat.count))
-            misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * (centres - before) ** 2
-            change = np.mean(np.minimum((centres - before) ** 2 * usual_weight, variance), where=seen)
-            if change < _NEGLIGIBLE * variance:
+            misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * moved
+            if np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance:
                 break
         assert sums is not None
-        average = np.divide(sums.sky, sums.looks, out=np.zeros(seen.shape), where=seen)
-        # Slow noise would hide the misfit, or pass for it. It cancels in the changes, and only half of the misfit does.
-        scatter = np.sqrt(np.pi / 2) * np.minimum(sums.sizes, sums.changes) / weight
-        level = np.where(seen, average + step, np.nan)
-        robust = RobustMap(level, flat.count, flat.weight, scatter, variance, float(np.nansum(squares)))
+        average, scatter = by_strips(_average_and_scatter, sums.sky, sums.looks, sums.sizes, sums.changes, weight)
+        level = average + step
+        robust = RobustMap(level, flat.count, flat.weight, scatter, variance, all_squares)
         return cls(sky, reader, frozen(average.ravel())), robust
 
     def flatten(self, block: Block, places: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
@@ -122,9 +122,24 @@ class SmoothSky:
         return np.nan_to_num(mean_of(moments) - self.average)
 
 
+def _squares_about_mean(total: np.ndarray, squares: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """From `_Sums`; 0 where unobserved."""
+    return np.where(np.isnan(weight), 0.0, squares - total**2 / weight)
+
+
+def _average_and_scatter(
+    sky: np.ndarray, looks: np.ndarray, sizes: np.ndarray, changes: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """From `_Sums`: the sky's average in each pixel, which is 0 where unobserved, and the rms of the residuals."""
+    # Slow noise would hide the misfit, or pass for it. It cancels in the changes, and only half of the misfit does.
+    scatter = rms_from_sizes(np.minimum(sizes, changes), weight)
+    return np.array([sky / np.where(np.isnan(weight), np.inf, looks), scatter])
+
+
 def _typical_variance(squares: np.ndarray, count: np.ndarray) -> float:
-    freedom = thinned(count[count > 1]) - 1
-    return float(np.median(thinned(squares[count > 1]) / (freedom * (1 - 2 / (9 * freedom)) ** 3)))
+    pixels = thinned(np.flatnonzero(count > 1))
+    freedom = count.take(pixels) - 1
+    return float(np.median(squares.take(pixels) / (freedom * (1 - 2 / (9 * freedom)) ** 3)))
 
 
 @dataclass(frozen=True)
@@ -167,7 +182,11 @@ def _add_residuals(
         stop = min(start + STRETCH, signal.shape[1])
         for row in range(signal.shape[0]):
             fetch_stretch(signal, pixel, flags, row, start, stop)
+            for i in range(start, stop, 8):
+                fetch_ahead(sky, row, i)
             for i in range(np.uint64(start), np.uint64(stop)):
+                fetch_pixel(sums, pixel, row, i)
+                fetch_pixel(table, pixel, row, i)
                 p, weight, flag = np.uint32(pixel[row, i]), weights[row, i * weight_stride], flags[row, i * flag_stride]
                 if p >= len(table) or flag & _NEVER_ON_SKY:
                     continue
@@ -190,19 +209,21 @@ def _denoised(image: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
     The beam leaves next to no sky in the finest. A plane passes whole.
     """
+    reach = len(_LOW_PASSES[0]) // 2 + len(_BINOMIAL) // 2
+    filled = np.pad(bend_through_holes(fill_holes(image), np.isnan(image)), reach, "reflect", reflect_type="odd")
+    shares = _NOISE_MARGIN * _noise_in_bands()
 
-    def smoothed(values: np.ndarray, window: np.ndarray, beyond: str = "even") -> np.ndarray:
-        reach = len(window) // 2
-        padded = np.pad(values, reach, "reflect", reflect_type=beyond)  # type: ignore[call-overload]
-        return separable_filter(padded, window)[reach:-reach, reach:-reach]
+    def filtered(finer: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        whole, result = finer, finer.copy()
+        noise = separable_filter(np.where(np.isnan(variance), 0.0, variance), _BINOMIAL)
+        for window, share in zip(_LOW_PASSES, shares, strict=True):
+            coarser = separable_filter(whole, window)
+            detail, finer = finer - coarser, coarser
+            power = np.maximum(separable_filter(detail**2, _BINOMIAL), np.finfo(float).tiny)
+            result -= detail * np.minimum(share * noise, power) / power
+        return result
 
-    result = finer = filled = bend_through_holes(fill_holes(image), np.isnan(image))
-    noise = _NOISE_MARGIN * smoothed(np.nan_to_num(variance), _BINOMIAL)
-    for window, share in zip(_LOW_PASSES, _noise_in_bands(), strict=True):
-        coarser = smoothed(filled, window, "odd")
-        power = np.maximum(smoothed((finer - coarser) ** 2, _BINOMIAL), np.finfo(float).tiny)
-        result, finer = result - (finer - coarser) * np.minimum(share * noise, power) / power, coarser
-    return result
+    return by_strips(filtered, filled, np.pad(variance, reach, "reflect"), reach=reach)[reach:-reach, reach:-reach]
 
 
 def _noise_in_bands() -> np.ndarray:

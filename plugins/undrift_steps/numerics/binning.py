@@ -3,13 +3,13 @@
 import numpy as np
 
 from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
-from undrift_steps.numerics.vectors import fetch_ahead, load_quad, quad, store
+from undrift_steps.numerics.vectors import fetch_ahead, load_quad, prefetch, quad, store
 
 WEIGHT, SUM, SQUARES, COUNT = range(4)
 _ENOUGH_PIXELS = 100_000  # for a median scatter to 1%, however few samples they have
 _ROUNDING = 1e-11  # of a sum of squares: a scatter above it keeps three digits, over a thousand additions
 _TYPICAL_SAMPLES = 10  # what the typical scatter counts as, beside a pixel's own
-STRETCH = 256  # samples of every timeline at a time, so that the sky under the array stays in cache
+STRETCH = 128  # samples of every timeline at a time, so that the sky under the array stays in cache
 
 
 def add_moments(
@@ -25,10 +25,16 @@ def add_moments(
 @lean_kernel
 def fetch_stretch(signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, row: int, start: int, stop: int) -> None:
     """For kernels that go by stretches: ask for those of a later row."""
-    for i in range(start, stop, 16):
-        fetch_ahead(pixel, row, i)
+    for i in range(start, stop + 15, 16):
+        fetch_ahead(pixel, row + 1, i)  # `fetch_pixel` needs these a row sooner
         fetch_ahead(signal, row, i)
         fetch_ahead(flags, row, i)
+
+
+@lean_kernel
+def fetch_pixel(table: np.ndarray, pixel: np.ndarray, row: int, i: int) -> None:
+    """For the same kernels: ask for the line of the `table`, (pixels, columns), that the next row's sample needs."""
+    prefetch(table, table.shape[1] * np.int64(pixel[np.uint64(min(row + 1, len(pixel) - 1)), i]))
 
 
 @lean_kernel
@@ -41,6 +47,7 @@ def _add_moments(
         for row in range(signal.shape[0]):
             fetch_stretch(signal, pixel, flags, row, start, stop)
             for i in range(np.uint64(start), np.uint64(stop)):
+                fetch_pixel(moments, pixel, row, i)
                 p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
                 if p < len(moments) and not flags[row, i * flag_stride] & exclude and weight > 0:
                     value, at = np.float64(signal[row, i]), 4 * np.int64(p)
@@ -55,10 +62,21 @@ def centre(moments: np.ndarray) -> bool:
     Returns False if rounding has spoilt them, because the level is far above the scatter. The caller must then add
     up the differences from the means instead.
     """
-    rounding = _ROUNDING * moments[:, SQUARES]
-    moments[:, SQUARES] = np.maximum(moments[:, SQUARES] - moments[:, SUM] * mean_of(moments, 0.0), 0.0)
-    doubtful = (rounding > moments[:, SQUARES]) & (moments[:, COUNT] > 1)
-    return not doubtful.any() or bool(rounding[doubtful].max() <= scatter_of(moments)[2])
+    worst = _centre(moments)
+    return not worst or bool(worst <= scatter_of(moments)[2])
+
+
+@lean_kernel
+def _centre(moments: np.ndarray) -> float:
+    """Returns the largest rounding error among the pixels in which that exceeds the sum; 0 if there are none."""
+    worst = 0.0
+    for p in range(len(moments)):
+        rounding = _ROUNDING * moments[p, SQUARES]
+        mean = moments[p, SUM] / moments[p, WEIGHT] if moments[p, WEIGHT] > 0 else 0.0
+        moments[p, SQUARES] = max(moments[p, SQUARES] - moments[p, SUM] * mean, 0.0)
+        if rounding > moments[p, SQUARES] and moments[p, COUNT] > 1:
+            worst = max(worst, rounding)
+    return worst
 
 
 def mean_of(moments: np.ndarray, unobserved: float = np.nan) -> np.ndarray:

@@ -168,8 +168,9 @@ def _to_plane(
         stop = min(start + _CHUNK, x.shape[1])
         for row in range(len(x)):
             _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            xs, ys = x[row, start:stop], y[row, start:stop]
             for i in range(stop - start):
-                x[row, start + i], y[row, start + i] = work[0, i], work[1, i]
+                xs[i], ys[i] = work[0, i], work[1, i]
 
 
 @kernel

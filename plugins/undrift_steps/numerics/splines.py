@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
+from undrift_steps.numerics.smoothing import grown
 from undrift_steps.numerics.vectors import load_quad, quad, store, total
 
 _SWEEPS = 12  # enough for holes a few pixels wide
@@ -27,20 +28,52 @@ def scan_spline(knots: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.nda
 
 def fill_holes(image: np.ndarray) -> np.ndarray:
     """The image with each NaN replaced by a smooth mean of the nearest pixels that have a value."""
+    filled = np.array(image, float, order="C")
+    _fill_holes(filled)
+    return filled
+
+
+def _fill_holes(image: np.ndarray) -> None:
     known = np.isfinite(image)
-    if known.all() or not known.any():
-        return np.where(known, image, 0.0)
+    if not known.any():
+        image[:] = 0
+    elif not known.all():
+        coarse = _halved(image)
+        _fill_holes(coarse)
+        _fill_from(image, coarse)
+
+
+@kernel
+def _halved(image: np.ndarray) -> np.ndarray:
+    """The mean of the known pixels in each square of four; NaN if it has none."""
     height, width = image.shape
-    padding = ((0, height % 2), (0, width % 2))
-    sums, counts = (_halved(np.pad(values, padding)) for values in (np.where(known, image, 0.0), known * 1.0))
-    coarse = fill_holes(np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0))
-    fine = ndimage.uniform_filter(coarse.repeat(2, axis=0).repeat(2, axis=1), 3, mode="nearest")
-    return np.where(known, image, fine[:height, :width])
+    coarse = np.empty(((height + 1) // 2, (width + 1) // 2))
+    for row in range(coarse.shape[0]):
+        for column in range(coarse.shape[1]):
+            summed, count = 0.0, 0
+            for y in range(2 * row, min(2 * row + 2, height)):
+                for x in range(2 * column, min(2 * column + 2, width)):
+                    if abs(image[y, x]) < np.inf:
+                        summed, count = summed + image[y, x], count + 1
+            coarse[row, column] = summed / count if count else np.nan
+    return coarse
+
+
+@lean_kernel
+def _fill_from(image: np.ndarray, coarse: np.ndarray) -> None:
+    """Give each hole the mean of the `coarse` image under the nine pixels around it."""
+    for y in range(image.shape[0]):
+        own = coarse[y // 2]
+        beside = coarse[min(max(y // 2 + 2 * (y % 2) - 1, 0), len(coarse) - 1)]
+        for x in range(image.shape[1]):
+            if not abs(image[y, x]) < np.inf:
+                here, there = x // 2, min(max(x // 2 + 2 * (x % 2) - 1, 0), len(own) - 1)
+                image[y, x] = (4 * own[here] + 2 * (own[there] + beside[here]) + beside[there]) / 9
 
 
 def bend_through_holes(filled: np.ndarray, holes: np.ndarray) -> np.ndarray:
     """A filled image whose `holes` beside known pixels go on as a thin plate would, with the slopes around them."""
-    near = np.flatnonzero(np.pad(holes & ndimage.maximum_filter(~holes, 5), 2))
+    near = np.flatnonzero(np.pad(holes & grown(~holes, 2), 2))
     plate = np.pad(filled, 2, "reflect", reflect_type="odd")
     _relax(plate.reshape(-1), plate.shape[1], frozen(near))
     return plate[2:-2, 2:-2]
@@ -55,10 +88,6 @@ def _relax(plate: np.ndarray, width: int, places: np.ndarray) -> None:
             corners = plate[p - width - 1] + plate[p - width + 1] + plate[p + width - 1] + plate[p + width + 1]
             beyond = plate[p - 2] + plate[p + 2] + plate[p - 2 * width] + plate[p + 2 * width]
             plate[p] += 1.5 * ((8 * beside - 2 * corners - beyond) / 20 - plate[p])
-
-
-def _halved(image: np.ndarray) -> np.ndarray:
-    return image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]
 
 
 def knots_through(image: np.ndarray) -> np.ndarray:
@@ -114,6 +143,29 @@ def value_at(knots: np.ndarray, width: int, x: float, y: float) -> float:
     column, row = np.floor(x), np.floor(y)
     corner = (int(row) - 1) * width + int(column) - 1
     return total(_mix_rows(knots, corner, width, _shares(y - row)) * _shares_at_once(x - column))
+
+
+@kernel
+def room_for_values(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For kernels: what `values_at` needs for up to so many positions."""
+    return np.empty(count, np.int32), np.empty((5, count))
+
+
+@lean_kernel
+def values_at(values: np.ndarray, knots: np.ndarray, width: int, xs: np.ndarray, ys: np.ndarray, room: Any) -> None:
+    """For kernels: `value_at` for a row of positions, and NaN off the lattice. The first loop vectorises."""
+    corners, work = room
+    past, first, second, third, fourth = work[0], work[1], work[2], work[3], work[4]
+    height = len(knots) // width
+    for i in range(len(values)):
+        inside = (xs[i] >= 1) & (xs[i] < width - 2) & (ys[i] >= 1) & (ys[i] < height - 2)
+        x, y = xs[i] if inside else 1.0, ys[i] if inside else 1.0
+        column, row = np.floor(x), np.floor(y)
+        corners[i], past[i] = np.int32((row - 1) * width + column - 1), x - column if inside else np.nan
+        first[i], second[i], third[i], fourth[i] = _shares(y - row)
+    for i in range(len(values)):
+        line = _mix_rows(knots, corners[i], width, (first[i], second[i], third[i], fourth[i]))
+        values[i] = total(line * _shares_at_once(past[i]))
 
 
 @lean_kernel
