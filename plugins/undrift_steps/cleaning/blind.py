@@ -11,30 +11,30 @@ _BLIND, _SEEING = 0.3, 0.7  # of the usual response
 _MOST_BLIND = 0.2  # of the detectors; more are a fault of the pointing or of the map
 
 
-def response_sums(signal: np.ndarray, residual: np.ndarray, map_variance: np.ndarray, lag: int) -> np.ndarray:
+def response_sums(signal: np.ndarray, sky: np.ndarray, sky_error: np.ndarray, lag: int) -> np.ndarray:
     """For each timeline, over the clear changes of the sky m and those of the signal s: the sums of 1, mm, ms and ss.
 
-    `residual` is the signal less the sky, and NaN for a sample that is left out. Changes are over `lag` samples.
+    `sky` is NaN for a sample that is left out. Changes are over `lag` samples.
     """
     sums = np.zeros((len(signal), 4))
-    _add_changes(sums, frozen(signal), frozen(residual), frozen(map_variance), lag)
+    _add_changes(sums, frozen(signal), frozen(sky), frozen(sky_error), lag)
     return sums
 
 
 @lean_kernel
-def _add_changes(
-    sums: np.ndarray, signal: np.ndarray, residual: np.ndarray, map_variance: np.ndarray, lag: int
-) -> None:
+def _add_changes(sums: np.ndarray, signal: np.ndarray, sky: np.ndarray, sky_error: np.ndarray, lag: int) -> None:
     for row in range(len(signal)):
+        count = of_sky = product = of_signal = 0.0
         for i in range(np.uint64(max(signal.shape[1] - lag, 0))):
             later = i + np.uint64(lag)
-            seen = np.float64(signal[row, later] - signal[row, i])
-            sky = seen - (residual[row, later] - residual[row, i])
-            if sky * sky > _CLEAR**2 * (map_variance[row, i] + map_variance[row, later]):
-                sums[row, 0] += 1
-                sums[row, 1] += sky * sky
-                sums[row, 2] += sky * seen
-                sums[row, 3] += seen * seen
+            change, seen = np.float64(sky[row, later] - sky[row, i]), np.float64(signal[row, later] - signal[row, i])
+            variance = np.float64(sky_error[row, i]) ** 2 + np.float64(sky_error[row, later]) ** 2
+            if change * change > _CLEAR**2 * variance:
+                count += 1
+                of_sky += change * change
+                product += change * seen
+                of_signal += seen * seen
+        sums[row, 0], sums[row, 1], sums[row, 2], sums[row, 3] = count, of_sky, product, of_signal
 
 
 def are_blind(sums: np.ndarray, lag: int) -> np.ndarray:

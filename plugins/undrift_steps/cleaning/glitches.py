@@ -17,6 +17,7 @@ from undrift_steps.cleaning.running_median import level_of
 from undrift_steps.model.geometry import Geometry, run_edges
 from undrift_steps.model.residual import MAPS, SkyFit
 from undrift_steps.model.sources import beam_side
+from undrift_steps.model.strips import by_strips
 from undrift_steps.numerics.compiled import kernel
 from undrift_steps.numerics.robust import median_scatter, nan_median
 from undrift_steps.toolkit import grid_of
@@ -88,8 +89,13 @@ def _with_glitches(block: Block, at: np.ndarray) -> dict[str, np.ndarray]:
 
 def _most_misplaced(fit: SkyFit, geometry: Geometry) -> np.ndarray:
     """For each pixel, the most that bad pointing can add: twice the sky's range within two beams, as it is smeared."""
-    level = np.nan_to_num(fit.level.astype(np.float32), nan=np.nanmedian(fit.level))
-    return 2 * ndimage.morphological_gradient(level, 4 * beam_side(geometry.beam) + 1).ravel()
+    usual, reach = nan_median(fit.level.ravel()), 2 * beam_side(geometry.beam)
+
+    def twice_the_range(level: np.ndarray) -> np.ndarray:
+        filled = np.where(np.isnan(level), usual, level).astype(np.float32)
+        return 2 * ndimage.morphological_gradient(filled, 2 * reach + 1)
+
+    return by_strips(twice_the_range, fit.level, reach=reach).ravel()
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Find and mend steps in a timeline's level."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -53,7 +54,7 @@ def fix_jumps(
 def _find_jumps(data: Timelines, threshold: float, window: int) -> tuple[list[np.ndarray], float]:
     """Each scan's jumps, and the number of good samples. The fit may hold a copy of the signal, and ends here."""
     fit = fit_for_cleaning(data)
-    lonely = _seen_once(fit)
+    fit = replace(fit, sky_rms=np.where(_seen_once(fit), np.inf, fit.sky_rms))
     searches = [
         StepSearch(
             threshold=threshold,
@@ -68,8 +69,7 @@ def _find_jumps(data: Timelines, threshold: float, window: int) -> tuple[list[np
     def find(block: Block) -> tuple[np.ndarray, np.ndarray]:
         residual, sky_rms = fit.residuals(block)
         # Medians of many samples bear a sky that adds as much as the noise.
-        flat = (sky_rms <= 2 * fit.flat) & ~lonely[block.pixel]
-        found, at_gaps = find_steps(searches[block.index], residual, flat, block.signal)
+        found, at_gaps = find_steps(searches[block.index], residual, sky_rms <= 2 * fit.flat, block.signal)
         found["detector"] += block.rows.start
         return found, at_gaps
 
@@ -85,7 +85,7 @@ def _seen_once(fit: SkyFit) -> np.ndarray:
     """The pixels on the rim that one detector has to itself. A jump there is taken for sky, and shows only later."""
     speed = np.median(measure_motion(fit.data).speeds)
     lonely = fit.count * min(speed, 1.0) < _FEWEST_VISITS
-    return lonely.ravel() & (fit.count[lonely].sum() < _MOST_LONELY * fit.count.sum())
+    return lonely & (fit.count[lonely].sum() < _MOST_LONELY * fit.count.sum())
 
 
 def _usual_steps(at_gaps: np.ndarray) -> np.ndarray:

@@ -1,12 +1,15 @@
 """Warnings for steps that discard much, or that cut into a source."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
 from undrift import warn
 from undrift_steps.model.residual import SkyFit
 from undrift_steps.model.sources import Contrast, find_sources
-from undrift_steps.numerics.smoothing import footprint_of
+from undrift_steps.model.strips import by_strips
+from undrift_steps.numerics.smoothing import footprint_of, grown
 from undrift_steps.toolkit import beam_in_pixels, grid_of
 
 MOST_DISCARDED = 0.03  # of the good samples; real glitches and interference seldom take more
@@ -40,8 +43,7 @@ def _cores(fit: SkyFit) -> np.ndarray:
     """The pixels above half the height of a bright, compact source."""
     seen = fit.count > 0
     contrast = Contrast.of(fit.level, 1.0 * seen, [], beam_in_pixels(fit.data.meta, grid_of(fit.data)))
-    two_beams = 2 * contrast.side + 1
-    peak = ndimage.maximum_filter(contrast.height, two_beams)
+    peak = by_strips(partial(ndimage.maximum_filter, size=2 * contrast.side + 1), contrast.height, reach=contrast.side)
     # On the rim of the map one visit may have a pixel to itself, so that any fault looks like a source.
-    inner = ndimage.minimum_filter(footprint_of(seen), two_beams, mode="constant")
+    inner = ~grown(~np.pad(footprint_of(seen), 1), contrast.side)[1:-1, 1:-1]
     return find_sources(peak, seen, _SOURCE_HEIGHT * fit.scatter.noise) & (contrast.height > peak / 2) & seen & inner

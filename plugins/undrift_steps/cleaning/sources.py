@@ -13,9 +13,10 @@ from undrift_steps.cleaning.running_median import level_of
 from undrift_steps.model.geometry import Geometry, run_edges
 from undrift_steps.model.residual import MAPS, MASKABLE, SkyFit
 from undrift_steps.model.scatter import IN_PIXEL
-from undrift_steps.model.sources import NEIGHBOURS, find_sources
+from undrift_steps.model.sources import find_sources
 from undrift_steps.numerics.binning import mean_of
 from undrift_steps.numerics.robust import median_scatter, nan_median
+from undrift_steps.numerics.smoothing import grown
 from undrift_steps.toolkit import (
     Circle,
     bin_moments,
@@ -73,8 +74,7 @@ def mask_sources(
     if circles:
         masked |= inside(circles, grid)
     grow = int(automatic) if grow is None else grow
-    if grow:
-        masked = ndimage.binary_dilation(masked, NEIGHBOURS, grow)
+    masked = grown(masked, grow)
     observed = np.isfinite(image)
     note(masked_pixels=int(np.count_nonzero(masked & observed)))
     if masked[observed].mean() > _TOO_MUCH_MASKED:
@@ -82,7 +82,7 @@ def mask_sources(
     if not masked.any():
         return data
     by_pixel = np.append(masked, False)  # the last is for the samples without a pixel, which have -1
-    return data.rewrite(lambda block: with_flag(block, by_pixel[block.pixel], Flag.MASKED), "masking")
+    return data.rewrite(lambda block: with_flag(block, by_pixel.take(block.pixel), Flag.MASKED), "masking")
 
 
 def _steep_sky(fit: SkyFit, limit: float) -> np.ndarray:

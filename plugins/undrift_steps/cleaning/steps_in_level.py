@@ -1,13 +1,14 @@
 """Find abrupt, lasting steps in timelines from which the sky has been taken."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from undrift_steps.cleaning.running_median import running_median
-from undrift_steps.numerics.robust import FEWEST_FOR_MEDIAN, median_scatter, nan_median
+from undrift_steps.numerics.compiled import kernel
+from undrift_steps.numerics.robust import FEWEST_FOR_MEDIAN, insert_sorted, median_of_sorted, median_scatter, nan_median
 
 JUMP = np.dtype([("detector", int), ("before", int), ("after", int), ("size", float), ("gap", int)])
 """`before` and `after` are the nearest samples on each side that can be trusted. `gap` is -1 within a leg."""
@@ -34,6 +35,11 @@ class _Usable:
     def sample(self, numbers: np.ndarray) -> np.ndarray:
         return self.at.take(numbers, mode="clip") % self.values.shape[1]
 
+    @cached_property
+    def in_a_row(self) -> np.ndarray:
+        """Their values, by number."""
+        return self.values.take(self.at)
+
     def around(
         self, rows: np.ndarray, numbers: np.ndarray, first: int, stop: int, values: np.ndarray | None = None
     ) -> np.ndarray:
@@ -43,16 +49,30 @@ class _Usable:
         values = self.values if values is None else values
         return np.where(inside, values.take(self.at.take(wanted, mode="clip")), np.nan)
 
-    def sides(
-        self, rows: np.ndarray, numbers: np.ndarray, first: int, stop: int, values: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def sides(self, rows: np.ndarray, numbers: np.ndarray, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """The medians before and after each place, of the samples from `first` to `stop` away from it."""
-        before = nan_median(self.around(rows, numbers, -stop, -first, values))
-        return before, nan_median(self.around(rows, numbers, first, stop, values))
 
-    def abrupt(self, rows: np.ndarray, numbers: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        before, after = self.sides(rows, numbers, 0, _NEAR, values)
+        def medians(first: int, stop: int) -> np.ndarray:
+            ends = (np.clip(numbers + by, self.starts[rows], self.starts[rows + 1]).ravel() for by in (first, stop))
+            return _medians_between(self.in_a_row, *ends, stop - first).reshape(numbers.shape)
+
+        return medians(-stop, -first), medians(first, stop)
+
+    def abrupt(self, rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        before, after = self.sides(rows, numbers, 0, _NEAR)
         return after - before
+
+
+@kernel
+def _medians_between(values: np.ndarray, starts: np.ndarray, stops: np.ndarray, longest: int) -> np.ndarray:
+    """The median of values[start:stop] for each start and stop; NaN where they are equal."""
+    medians, ordered = np.empty(len(starts), values.dtype), np.empty(longest, values.dtype)
+    for k in range(len(starts)):
+        some = values[starts[k] : stops[k]]
+        for count in range(len(some)):
+            insert_sorted(ordered, count, some[count])
+        medians[k] = median_of_sorted(ordered, len(some))
+    return medians
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +124,9 @@ def find_steps(
     smaller = np.minimum(abs(found["size"]), abs(after - before))
     real = smaller > _least_step(search, found, usual_change[rows], usual_abrupt[rows])
     real &= _has_shape_of_step(search, usable, found, numbers)
-    real &= abs(usable.abrupt(rows, numbers, signal)) > abs(found["size"]) / 2  # or it is a fault of the map
+    near = usable.around(rows, numbers, -_NEAR, _NEAR, signal)
+    in_signal = nan_median(near[:, _NEAR:]) - nan_median(near[:, :_NEAR])
+    real &= abs(in_signal) > abs(found["size"]) / 2  # or it is a fault of the map
     real[real] = [_is_sudden(residual[jump["detector"]], jump) for jump in found[real]]
     found, numbers = found[real], numbers[real]
     # Two peaks of the change may lead to one step.
@@ -160,14 +182,15 @@ def _is_sudden(residual: np.ndarray, jump: np.void) -> bool:
 
 def _changes(usable: _Usable, half: int) -> np.ndarray:
     """By how much each row's running median changes across every `half`th usable sample; NaN beyond its last."""
-    values = usable.values.take(usable.at)
-    changes = np.full((len(usable.values), usable.values.shape[1] // half + 1), np.nan, np.float32)
-    for row, (start, stop) in enumerate(pairwise(usable.starts)):
-        level, places = running_median(values[start:stop], half), np.arange(0, stop - start, half)
-        changes[row, : len(places)] = level.take(places + half, mode="clip") - level.take(
-            places - half - 1, mode="clip"
-        )
-    return changes
+    # All rows slide as one, so each must keep to the windows that lie within it.
+    level = running_median(usable.in_a_row, half)
+    starts, stops = usable.starts[:-1, None], usable.starts[1:, None]
+    places = starts + half * np.arange(usable.values.shape[1] // half + 1)
+
+    def level_at(numbers: np.ndarray) -> np.ndarray:
+        return level.take(np.clip(numbers, starts + half, stops - half - 1), mode="clip")
+
+    return np.where(places < stops, level_at(places + half) - level_at(places - half - 1), np.nan)
 
 
 def _place_of_step(usable: _Usable, rows: np.ndarray, numbers: np.ndarray, window: int) -> np.ndarray:

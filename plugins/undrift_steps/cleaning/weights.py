@@ -9,12 +9,12 @@ from undrift import Block, Flag, Timelines, note, step, warn
 from undrift.sdk import counted
 from undrift_steps.cleaning.blind import are_blind, response_sums
 from undrift_steps.cleaning.losses import MOST_DISCARDED
+from undrift_steps.cleaning.naive_sky import NaiveSky
 from undrift_steps.model.geometry import ARRAY, Geometry
 from undrift_steps.model.noise import usual_noise, white_noise
 from undrift_steps.model.residual import FLAT_SHARE, MAPS, SkyFit
-from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map, scatter_of
 from undrift_steps.numerics.robust import median_where, scatter_where, white_level
-from undrift_steps.toolkit import Residuals, bin_moments, with_flag
+from undrift_steps.toolkit import bin_moments, with_flag
 
 _FEWEST = 10  # samples that a scatter can be told from
 _ALIKE = 3.0  # a factor in noise
@@ -84,38 +84,31 @@ def weigh(
     """
     data = flag_dead.function(data, quiet_in_array=0)
     moments = bin_moments(data)
-    # About the naive map, since it is known how far each sample draws that toward itself.
-    naive = Residuals(mean_of(moments, 0.0), 1 / np.where(moments[:, WEIGHT] > 0, moments[:, WEIGHT], np.nan))
-    map_variance = scatter_of(moments)[2] * naive.inverse_weight
     fit, geometry = SkyFit.of(data, moments), Geometry.of(data)
-    is_flat = (fit.sky_rms <= fit.flat).ravel()
+    naive = NaiveSky.of(moments, fit.sky_rms <= fit.flat)
     # Over half a beam, a change of the sky stands clear of the slow noise.
     lags = [geometry.samples_across(1 / 2, number) for number in range(len(data.scans))]
     del moments, fit
 
     def measure(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        residuals, use, share = naive(block)
-        unmasked = (block.flags == 0) & (block.pixel >= 0) & (block.weights > 0)
-        flat, root_weight = is_flat[block.pixel], np.sqrt(np.where(unmasked, block.weights, 0.0))
-        scaled = residuals * root_weight / np.sqrt(1 - share)
+        scaled, flat, sky, sky_error = naive.compare(block)
+        unmasked = (block.flags == 0) & ~np.isnan(sky)
 
         def variance(samples: slice | np.ndarray) -> np.ndarray:
             taken = _off_steep_sky(unmasked[:, samples], flat[:, samples])
-            shared = taken & use[:, samples]
+            shared = taken & ~np.isnan(scaled[:, samples])
             scatter = scatter_where(scaled[:, samples], shared)
             alone = np.count_nonzero(shared, axis=1) < _FEWEST
             if alone.any():
-                signal, weight = block.signal[:, samples][alone], root_weight[:, samples][alone]
-                scatter[alone] = _white_scatter(signal, weight, taken[alone])
+                signal, weights = block.signal[alone][:, samples], block.weights[alone][:, samples]
+                scatter[alone] = _white_scatter(signal, np.sqrt(np.where(taken[alone], weights, 0.0)), taken[alone])
             return scatter**2
 
         variances = np.tile(variance(slice(None))[:, None], block.scan.leg.max() + 1 if per == "leg" else 1)
         for leg in np.unique(block.scan.leg) if per == "leg" else ():
             of_leg = variance(np.flatnonzero(block.scan.leg == leg))
             variances[:, leg] = np.where(np.isnan(of_leg), variances[:, leg], of_leg)
-        on_all_sky = np.where(block.good, block.signal - scan_map(naive.sky, block.pixel, np.nan), np.nan)
-        errors = scan_map(map_variance, block.pixel, np.nan)
-        return variances, response_sums(block.signal, on_all_sky, errors, lags[block.index])
+        return variances, response_sums(block.signal, sky, sky_error, lags[block.index])
 
     measured = data.collect(measure, "scatter")
     variances, responses = ([np.concatenate([part[n] for part in parts]) for parts in measured] for n in (0, 1))
@@ -148,9 +141,10 @@ def _evened(weights: np.ndarray, alike: float) -> np.ndarray:
 
 def _off_steep_sky(use: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Each row's samples on flat sky, if most are. Interference roughens the map along its track, and must count."""
-    off_steep = use & flat
-    most = np.count_nonzero(off_steep, axis=1) >= FLAT_SHARE * np.count_nonzero(use, axis=1)
-    return np.where(most[:, None], off_steep, use)
+    taken = use & flat
+    too_few = np.count_nonzero(taken, axis=1) < FLAT_SHARE * np.count_nonzero(use, axis=1)
+    taken[too_few] = use[too_few]
+    return taken
 
 
 def _white_scatter(signal: np.ndarray, root_weight: np.ndarray, use: np.ndarray) -> np.ndarray:

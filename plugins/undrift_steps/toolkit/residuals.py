@@ -9,7 +9,7 @@ from undrift import Block, Timelines
 from undrift_steps.numerics.binning import WEIGHT, mean_of, scan_map
 from undrift_steps.toolkit.passes import bin_moments, scan_back
 
-_ALONE = 0.99  # of a pixel's weight; a sample that has more is fitted whole, whatever its noise
+ALONE = 0.99  # of a pixel's weight; a sample that has more is fitted whole, whatever its noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,6 @@ class Residuals:
         """
         with np.errstate(invalid="ignore"):
             share = block.weights * scan_map(self.inverse_weight, block.pixel, np.nan)
-            use = (block.flags == 0) & (share > 0) & (share < _ALONE)
+            use = (block.flags == 0) & (share > 0) & (share < ALONE)
             residuals = block.signal - scan_back(self.sky, block)
         return np.where(use, residuals, 0.0), use, np.where(use, share, 0.0)
