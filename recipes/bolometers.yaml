@@ -24,11 +24,13 @@ steps:
         as: after_calibrating
         sky: smooth               # so that the structure within a bright field's pixels is not taken for drift
         tolerance: 1e-4
+        recheck: false            # if the first fit found no weak modes, only the final one looks again
       - step: fix_jumps
       - step: sls_iterative
         as: after_jumps
         sky: smooth
         tolerance: 1e-4
+        recheck: false
       - step: deglitch
         interference: null        # not yet: large glitches have bent the drift fit
       - step: mask_sources        # bright sources leave the drift fit, and stay in the map
@@ -36,6 +38,7 @@ steps:
         as: after_masking
         sky: smooth
         tolerance: 1e-4
+        recheck: false
       - step: fix_jumps
         as: small_jumps
       - step: deglitch

@@ -13,10 +13,17 @@ from undrift_steps.model.drift_fits import DriftFit, drift_fits, includes
 from undrift_steps.model.drift_terms import Term
 
 
-def was_fitted(data: Timelines, terms: Sequence[Term]) -> bool:
-    """Whether these very terms have been fitted to the timelines before."""
+def earlier_fits(data: Timelines, terms: Sequence[Term]) -> list[DriftFit]:
+    """The fits of these very terms that have been subtracted from the timelines."""
     fields = [term.model_dump() for term in terms]
-    return any(fit.drift.terms == fields for fit in drift_fits(data))
+    return [fit for fit in drift_fits(data) if fit.drift.terms == fields]
+
+
+def showed_no_weak_mode(fits: Sequence[DriftFit], data: Timelines) -> bool:
+    """Whether the last of these was a plain SLS fit of all the scans, and came to its end without one."""
+    if not fits or fits[-1].drift.method not in ("direct", "iterative"):
+        return False
+    return fits[-1].converged and len(fits[-1].scans) == len(data.scans) and not fits[-1].drift.weak_modes
 
 
 def supersede_included(data: Timelines, terms: Sequence[Term]) -> None:

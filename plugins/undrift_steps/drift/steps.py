@@ -1,7 +1,6 @@
 """The steps that fit drifts: by Subspace Least Squares, by destriping, and with no regard for the sky."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -18,9 +17,10 @@ from undrift_steps.drift.normal_matrix import TooManyPasses
 from undrift_steps.drift.operators import Operators
 from undrift_steps.drift.problem import Fit
 from undrift_steps.drift.projection import project_data
-from undrift_steps.drift.refit import supersede_included, was_fitted
+from undrift_steps.drift.refit import earlier_fits, showed_no_weak_mode, supersede_included
 from undrift_steps.drift.sls import solve_direct, solve_iterative
 from undrift_steps.drift.timelines import SLS_MAPS, TimelineProblem
+from undrift_steps.drift.weak_modes import Modes
 from undrift_steps.model.drift_terms import Basis, GroupBy, KnotSpacing, Order, Per, Term, Waveforms
 from undrift_steps.model.residual import MAPS, flattened
 from undrift_steps.toolkit import Circle, Drift
@@ -114,12 +114,16 @@ def sls_iterative(
     max_order: MaxOrder = None,
     sky: SkyAssumption = "free",
     sources: Sources = None,
+    recheck: Annotated[
+        bool, Field(description="Look for weak modes even if the last fit of these terms found none.")
+    ] = True,
 ) -> Timelines:
     """Remove a drift from each timeline, or from any grouping, by SLS with conjugate gradients.
 
     The estimate is that of sls_direct. It counts as converged once the residual is below the tolerance and the map is
     within 0.1% of its noise of the exact one; a tolerance above the default loosens that too, up to 10%. A repeat of
-    an earlier fit stops as soon as the map is that near.
+    an earlier fit stops as soon as the map is that near. Most of its passes then go to the search for weak modes,
+    which `recheck: false` leaves out. That is for a fit that another will follow, since jumps and masks may bring some.
 
     On bright sky, what lies within a pixel leaks into the drift. `sky: smooth` prevents that, with a sky that is
     fitted to the timelines as they come. So it is for a second fit, after the drift has been roughly removed.
@@ -130,34 +134,42 @@ def sls_iterative(
     """
     if isinstance(order, str) or sky == "empty":
         arguments: dict[str, Any] = dict(locals(), weak_modes="fit" if weak_modes == "fit" else "settle")
+        del arguments["recheck"]
         return destripe.function(**arguments)
     _refuse_unused(order, max_order, sky, sources)
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
     terms = [term, *(also or ())]
-    can_choose = weak_modes == "destripe" and not knot_spacing
+    earlier, settle = earlier_fits(data, terms), weak_modes != "fit"
     with workspace().progress("iterating", None) as advance:
         problem = TimelineProblem(flattened(data) if sky == "smooth" else data, DriftModel(data, terms))
-        stop = Stopping(tolerance, max_iterations, partial(advance, 1), repeat=was_fitted(data, terms))
-        fit = solve_iterative(problem, problem.data, stop, weak_modes != "fit", prior)
-        supersede_included(data, terms)
-        if can_choose and are_harmful(problem, fit):
-            note("The scan cannot tell all of this drift from sky, so only what the data show was fitted, by destripe.")
-            given, stop = None if isinstance(prior, str) else prior, replace(stop, repeat=False)
-            return fit_with_prior(
-                data, terms, stop, sky=sky, choose_order=True, learn_prior=True, given=given, has_weak_modes=True
-            )
-    return _subtract(data, problem, fit, "iterative", can_assume_sky=True)
+        stop = Stopping(tolerance, max_iterations, partial(advance, 1), repeat=bool(earlier))
+        # With one direction, the warning of stripes needs the weakest mode that there is.
+        search = recheck or not showed_no_weak_mode(earlier, data) or problem.motion.one_direction
+        known = None if search else Modes.only(problem.constants(by_patch=False))
+        fit = solve_iterative(problem, problem.data, stop, settle, prior, known)
+    supersede_included(data, terms)
+    if weak_modes == "destripe" and not knot_spacing and are_harmful(problem, fit):
+        note("The scan cannot tell all of this drift from sky, so only what the data show was fitted, by destripe.")
+        options = {"sky": sky, "choose_order": True, "learn_prior": True, "has_weak_modes": True}
+        return _destripe(data, terms, prior, tolerance, max_iterations, **options)
+    return _subtract(data, problem, fit, "iterative", can_assume_sky=True, searched=search)
 
 
 def _subtract(
-    data: Timelines, problem: TimelineProblem, fit: Fit, method: str, can_assume_sky: bool = False
+    data: Timelines,
+    problem: TimelineProblem,
+    fit: Fit,
+    method: str,
+    can_assume_sky: bool = False,
+    searched: bool = True,
 ) -> Timelines:
     """d - X a, with the record of the fit."""
     coefficients = problem.whitening.coefficients(fit.a[None])[0]
     cleaned = Operators(data, problem.model).subtract(coefficients, problem.whitening.factor)
     drift = describe(problem, fit, method, coefficients, examples(data, cleaned))
     tell_status(cleaned, drift, fit.error / np.sqrt(problem.projection.weight.sum()))
-    tell_weak_modes(problem, fit, can_assume_sky)
+    if searched:
+        tell_weak_modes(problem, fit, can_assume_sky)
     return cleaned.replace(drifts=(*cleaned.drifts, drift))
 
 
@@ -209,17 +221,16 @@ def destripe(
     term = Term(order=order, group_by=group_by, per=per, basis=basis, knot_spacing=knot_spacing, waveforms=waveforms)
     terms = [term, *(also or ())]
     supersede_included(data, terms)
+    options = {"sky": sky, "choose_order": choose_order, "learn_prior": weak_modes == "settle"}
+    return _destripe(data, terms, prior, tolerance, max_iterations, sources=sources or (), **options)
+
+
+def _destripe(
+    data: Timelines, terms: list[Term], prior: Prior, tolerance: float, max_iterations: int, **options: Any
+) -> Timelines:
     with workspace().progress("iterating", None) as advance:
-        return fit_with_prior(
-            data,
-            terms,
-            Stopping(tolerance, max_iterations, partial(advance, 1)),
-            sky=sky,
-            choose_order=choose_order,
-            learn_prior=weak_modes == "settle",
-            given=None if isinstance(prior, str) else prior,
-            sources=sources or (),
-        )
+        stop = Stopping(tolerance, max_iterations, partial(advance, 1))
+        return fit_with_prior(data, terms, stop, given=None if isinstance(prior, str) else prior, **options)
 
 
 def _refuse_unused(order: int | str, max_order: int | None, sky: str, sources: list[Circle] | None) -> None:

@@ -179,3 +179,30 @@ def test_a_plugins_banded_basis(solve):
     np.testing.assert_allclose(
         offered.scans[0].signal, solve(data, basis="spline", **options).scans[0].signal, atol=1e-2
     )
+
+
+def test_without_a_recheck_a_repeat_takes_fewer_iterations_to_the_same_map():
+    fitted = sls_iterative(observe(), tolerance=1e-4)
+    tilt = np.linspace(-0.3, 0.3, fitted.scans[0].shape[1])
+    tilted = fitted.rewrite(lambda block: {"signal": block.signal + tilt} if block.index == 0 else {})
+    checked, unchecked = (sls_iterative(tilted, tolerance=1e-4, recheck=recheck) for recheck in (True, False))
+    assert unchecked.drifts[-1].iterations < checked.drifts[-1].iterations
+    assert checked.history[-1]["status"]["weak_modes"] == 0
+    assert "weak_modes" not in unchecked.history[-1]["status"]
+    expected = naive_map(checked)
+    assert np.nanmean(((naive_map(unchecked).image - expected.image) / expected.error) ** 2) < 0.07**2
+
+
+@pytest.mark.parametrize("earlier", [{}, LINE_PER_LEG, LINE_PER_LEG | {"max_iterations": 1}])
+def test_only_a_finished_fit_of_the_same_terms_without_weak_modes_spares_the_search(earlier):
+    with warnings.catch_warnings(action="ignore"):
+        data = sls_iterative(observe(detectors=48, legs=6, pixel_size=9.6), **earlier)
+    with pytest.warns(UndriftWarning, match="3 weak modes"):
+        sls_iterative(data, **LINE_PER_LEG, recheck=False)
+
+
+def test_one_scan_direction_is_always_rechecked():
+    with warnings.catch_warnings(action="ignore"):
+        data = sls_iterative(observe(angles=[0], legs=3), order=0, group_by="array")
+        assert data.drifts[-1].weak_modes == 0
+        assert "weak_modes" in sls_iterative(data, order=0, group_by="array", recheck=False).history[-1]["status"]
