@@ -7,8 +7,9 @@ import numpy as np
 from undrift import Block
 from undrift.sdk import BAD
 from undrift_steps.model.robust_map import kernel_arrays
-from undrift_steps.numerics.binning import STRETCH, WEIGHT, fetch_pixel, fetch_stretch, mean_of, scatter_of
-from undrift_steps.numerics.compiled import aligned_zeros, frozen, lean_kernel
+from undrift_steps.numerics.binning import WEIGHT, mean_of, scatter_of
+from undrift_steps.numerics.compiled import aligned_zeros, frozen, kernel
+from undrift_steps.numerics.stretches import STRETCH, enter_stretch, fetch_stretch, new_stretch, visit_pixel
 from undrift_steps.toolkit.residuals import ALONE
 
 _MEAN, _ERROR, _INVERSE_WEIGHT, _IS_FLAT = range(4)
@@ -39,24 +40,24 @@ class NaiveSky:
         return scaled, flat, sky, error
 
 
-@lean_kernel
+@kernel
 def _compare(
     scaled: np.ndarray, flat: np.ndarray, sky: np.ndarray, error: np.ndarray, signal: np.ndarray, pixel: np.ndarray,
     flags: np.ndarray, weights: np.ndarray, table: np.ndarray,
 ) -> None:  # fmt: skip
-    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    stretch = new_stretch()
     for start in range(0, signal.shape[1], STRETCH):
-        stop = min(start + STRETCH, signal.shape[1])
-        for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
-            fetch_stretch(scaled, sky, error, row, start, stop)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                fetch_pixel(table, pixel, row, i)
-                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-                if p < len(table) and not flags[row, i * flag_stride] & BAD and weight > 0:
-                    share, residual = weight * table[p, _INVERSE_WEIGHT], signal[row, i] - table[p, _MEAN]
-                    scaled[row, i] = residual * np.sqrt(weight / (1 - share)) if share < ALONE else np.nan
-                    flat[row, i], sky[row, i], error[row, i] = table[p, _IS_FLAT] > 0, table[p, _MEAN], table[p, _ERROR]
+        for row in range(len(signal)):
+            for array in (scaled, sky, error):
+                fetch_stretch(array, row, start)
+            for i in range(enter_stretch(stretch, signal, pixel, flags, weights, BAD, row, start)):
+                at = row, np.uint64(start + i)
+                p = visit_pixel(table, stretch, i)
+                if p < len(table):
+                    weight, residual = stretch.weight[i], stretch.value[i] - table[p, _MEAN]
+                    share = weight * table[p, _INVERSE_WEIGHT]
+                    scaled[at] = residual * np.sqrt(weight / (1 - share)) if share < ALONE else np.nan
+                    flat[at], sky[at], error[at] = table[p, _IS_FLAT] > 0, table[p, _MEAN], table[p, _ERROR]
                 else:
-                    scaled[row, i] = sky[row, i] = error[row, i] = np.nan
-                    flat[row, i] = False
+                    scaled[at] = sky[at] = error[at] = np.nan
+                    flat[at] = False

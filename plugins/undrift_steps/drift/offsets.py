@@ -33,7 +33,7 @@ def remove_offsets(
             values, use = signal[:, span], good[:, span]
             if block.scan.has_flags:
                 unmasked = block.flags[:, span] == 0
-                use = np.where(unmasked.any(axis=1, keepdims=True), unmasked, use)
+                use = unmasked | (use & ~unmasked.any(axis=1, keepdims=True))
             if method == "median":
                 offsets = np.nan_to_num(median_where(values, use))
             else:

@@ -13,11 +13,11 @@ from undrift_steps.model.scatter import IN_PIXEL, ROUNDING, Scatter
 from undrift_steps.model.sky import has_places, steepness
 from undrift_steps.model.smooth_sky import SmoothSky
 from undrift_steps.model.strips import by_strips
-from undrift_steps.numerics.binning import COUNT, STRETCH, WEIGHT, fetch_pixel, fetch_stretch, mean_of, scatter_of
-from undrift_steps.numerics.compiled import frozen, lean_kernel
+from undrift_steps.numerics.binning import COUNT, WEIGHT, mean_of, scatter_of
+from undrift_steps.numerics.compiled import frozen, kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
-from undrift_steps.numerics.vectors import fetch_ahead
+from undrift_steps.numerics.stretches import STRETCH, enter_stretch, fetch_stretch, new_stretch, visit_pixel
 from undrift_steps.toolkit import Maps, beam_in_pixels, bin_moments, grid_of
 
 MAPS = Maps(per_thread=8, shared=20)
@@ -140,24 +140,20 @@ def flattened(data: Timelines) -> Timelines:
     return SkyFit.of(data, moments).smooth().data
 
 
-@lean_kernel
+@kernel
 def _subtract_sky(
     residual: np.ndarray, sky_rms: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray,
     weights: np.ndarray, exclude: int, table: np.ndarray,
 ) -> None:  # fmt: skip
-    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    stretch = new_stretch()
     for start in range(0, signal.shape[1], STRETCH):
-        stop = min(start + STRETCH, signal.shape[1])
-        for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
-            for i in range(start, stop, 16):
-                fetch_ahead(residual, row, i)
-                fetch_ahead(sky_rms, row, i)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                fetch_pixel(table, pixel, row, i)
-                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-                if p < len(table) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                    residual[row, i] = signal[row, i] - table[p, 0]
-                    sky_rms[row, i] = table[p, 1]
+        for row in range(len(signal)):
+            fetch_stretch(residual, row, start)
+            fetch_stretch(sky_rms, row, start)
+            own, rms = residual[row, start:], sky_rms[row, start:]
+            for i in range(enter_stretch(stretch, signal, pixel, flags, weights, exclude, row, start)):
+                p = visit_pixel(table, stretch, i)
+                if p < len(table):
+                    own[i], rms[i] = stretch.value[i] - table[p, 0], table[p, 1]
                 else:
-                    residual[row, i] = sky_rms[row, i] = np.nan
+                    own[i] = rms[i] = np.nan

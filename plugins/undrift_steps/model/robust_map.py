@@ -10,15 +10,13 @@ from undrift_steps.model.strips import by_strips
 from undrift_steps.numerics.binning import (
     COUNT,
     SQUARES,
-    STRETCH,
     WEIGHT,
-    fetch_pixel,
-    fetch_stretch,
     mean_of,
     scatter_of,
 )
-from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen, kernel, lean_kernel
+from undrift_steps.numerics.compiled import aligned_zeros, compact, frozen, kernel
 from undrift_steps.numerics.robust import insert_sorted, median_of_sorted
+from undrift_steps.numerics.stretches import STRETCH, enter_stretch, new_stretch, visit_pixel
 from undrift_steps.numerics.vectors import load_quad, quad, store
 from undrift_steps.toolkit import bin_moments, grid_of, kernel_bytes
 
@@ -133,21 +131,19 @@ def robust_sums(sky: np.ndarray) -> np.ndarray:
     return sums
 
 
-@lean_kernel
+@kernel
 def add_robust(
     sums: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray, exclude: int,
     scale: float,
 ) -> None:  # fmt: skip
     """Add u, u r and w |r| to each pixel's `sums`, where r is the residual and u = w / (w r^2 + scale)."""
-    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    stretch = new_stretch()
     for start in range(0, signal.shape[1], STRETCH):
-        stop = min(start + STRETCH, signal.shape[1])
-        for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                fetch_pixel(sums, pixel, row, i)
-                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-                if p < len(sums) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                    residual, at = signal[row, i] - sums[p, 3], 4 * np.int64(p)
+        for row in range(len(signal)):
+            for i in range(enter_stretch(stretch, signal, pixel, flags, weights, exclude, row, start)):
+                p = visit_pixel(sums, stretch, i)
+                if p < len(sums):
+                    weight, at = stretch.weight[i], 4 * np.int64(p)
+                    residual = stretch.value[i] - sums[p, 3]
                     share = weight / (weight * residual * residual + scale)
                     store(sums, at, load_quad(sums, at) + quad(share, share * residual, weight * abs(residual), 0.0))

@@ -10,10 +10,9 @@ from undrift import Block, Timelines
 from undrift_steps.model.geometry import neighbours_in_time
 from undrift_steps.model.response import Response
 from undrift_steps.model.strips import by_strips
-from undrift_steps.numerics.binning import STRETCH
 from undrift_steps.numerics.compiled import frozen, kernel
 from undrift_steps.numerics.splines import fill_holes, knots_through, room_for_values, scan_spline, values_at
-from undrift_steps.numerics.vectors import fetch_ahead
+from undrift_steps.numerics.stretches import STRETCH, fetch_stretch
 from undrift_steps.toolkit import Placer, grid_of
 
 _MARGIN = 6  # knots around the grid, for samples that a correction of the pointing moves outward
@@ -86,10 +85,9 @@ def _read(
         stop = min(start + STRETCH, values.shape[1])
         before, after, per_time = around[0, start:stop], around[1, start:stop], rate[start:stop]
         for row in range(len(values)):
-            for i in range(start, stop, 8):
-                fetch_ahead(xs, row, i)
-                fetch_ahead(ys, row, i)
-                fetch_ahead(values, row, i)
+            fetch_stretch(xs, row, start)
+            fetch_stretch(ys, row, start)
+            fetch_stretch(values, row, start)
             read, own_x, own_y = values[row, start:stop], xs[row, start:stop], ys[row, start:stop]
             for i in range(len(read)):
                 x[i], y[i] = own_x[i] * scale + _MARGIN, own_y[i] * scale + _MARGIN

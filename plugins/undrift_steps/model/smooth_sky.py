@@ -17,12 +17,13 @@ from undrift_steps.model.robust_map import CAUCHY_WIDTH, RobustMap, kernel_array
 from undrift_steps.model.scatter import IN_PIXEL
 from undrift_steps.model.sky import Reader, Sky, steepness
 from undrift_steps.model.strips import by_strips
-from undrift_steps.numerics.binning import STRETCH, add_moments, fetch_pixel, fetch_stretch, mean_of, scan_map
-from undrift_steps.numerics.compiled import aligned_zeros, frozen, lean_kernel
+from undrift_steps.numerics.binning import add_moments, mean_of, scan_map
+from undrift_steps.numerics.compiled import aligned_zeros, frozen, kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import separable_filter
 from undrift_steps.numerics.splines import bend_through_holes, fill_holes
-from undrift_steps.numerics.vectors import fetch_ahead, load_quad, quad, store
+from undrift_steps.numerics.stretches import STRETCH, enter_stretch, fetch_stretch, new_stretch, visit_pixel
+from undrift_steps.numerics.vectors import load_quad, quad, store
 
 MISFIT_REPEATS = 10
 """A misfit of the sky is alike in the samples that follow each other, so it counts as this many times its variance."""
@@ -172,27 +173,25 @@ def _sum_residuals(
     return _Sums(*sums.T.reshape(8, *scale.shape))
 
 
-@lean_kernel
+@kernel
 def _add_residuals(
     sums: np.ndarray, sky: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray,
     table: np.ndarray, lag: int,
 ) -> None:  # fmt: skip
-    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    stretch, flag_stride = new_stretch(), np.uint64(flags.shape[1] > 1)
     for start in range(0, signal.shape[1], STRETCH):
-        stop = min(start + STRETCH, signal.shape[1])
-        for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
-            for i in range(start, stop, 8):
-                fetch_ahead(sky, row, i)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                fetch_pixel(sums, pixel, row, i)
-                fetch_pixel(table, pixel, row, i)
-                p, weight, flag = np.uint32(pixel[row, i]), weights[row, i * weight_stride], flags[row, i * flag_stride]
-                if p >= len(table) or flag & _NEVER_ON_SKY:
+        for row in range(len(signal)):
+            fetch_stretch(sky, row, start)
+            for k in range(enter_stretch(stretch, signal, pixel, flags, weights, BAD, row, start)):
+                i = np.uint64(start + k)
+                visit_pixel(table, stretch, k)  # to ask for the next
+                is_good = visit_pixel(sums, stretch, k) < len(table)
+                p, weight = np.uint32(pixel[row, i]), stretch.weight[k]
+                if p >= len(table) or flags[row, i * flag_stride] & _NEVER_ON_SKY:
                     continue
                 at, share, move = 8 * np.int64(p), 0.0, 0.0
-                if not flag & BAD and weight > 0:
-                    residual = change = signal[row, i] - sky[row, i] - table[p, 0]
+                if is_good:
+                    residual = change = stretch.value[k] - sky[row, i] - table[p, 0]
                     j = np.uint64(np.maximum(np.int64(i) - lag, 0))
                     earlier = np.uint32(pixel[row, j])
                     if j < i and earlier < len(table) and not flags[row, j * flag_stride] & BAD:

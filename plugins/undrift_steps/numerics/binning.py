@@ -3,13 +3,13 @@
 import numpy as np
 
 from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
-from undrift_steps.numerics.vectors import fetch_ahead, load_quad, prefetch, quad, store
+from undrift_steps.numerics.stretches import STRETCH, enter_stretch, new_stretch, visit_pixel
+from undrift_steps.numerics.vectors import load_quad, quad, store
 
 WEIGHT, SUM, SQUARES, COUNT = range(4)
 _ENOUGH_PIXELS = 100_000  # for a median scatter to 1%, however few samples they have
 _ROUNDING = 1e-11  # of a sum of squares: a scatter above it keeps three digits, over a thousand additions
 _TYPICAL_SAMPLES = 10  # what the typical scatter counts as, beside a pixel's own
-STRETCH = 128  # samples of every timeline at a time, so that the sky under the array stays in cache
 
 
 def add_moments(
@@ -22,38 +22,19 @@ def add_moments(
     _add_moments(moments, frozen(signal), frozen(pixel), compact(flags), compact(weights), exclude)
 
 
-@lean_kernel
-def fetch_stretch(signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, row: int, start: int, stop: int) -> None:
-    """For kernels that go by stretches: ask for those of a later row."""
-    for i in range(start, stop + 15, 16):
-        fetch_ahead(pixel, row + 1, i)  # `fetch_pixel` needs these a row sooner
-        fetch_ahead(signal, row, i)
-        fetch_ahead(flags, row, i)
-
-
-@lean_kernel
-def fetch_pixel(table: np.ndarray, pixel: np.ndarray, row: int, i: int) -> None:
-    """For the same kernels: ask for the line of the `table`, (pixels, columns), that the next row's sample needs."""
-    prefetch(table, table.shape[1] * np.int64(pixel[np.uint64(min(row + 1, len(pixel) - 1)), i]))
-
-
-@lean_kernel
+@kernel
 def _add_moments(
     moments: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray, exclude: int
 ) -> None:
-    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    stretch = new_stretch()
     for start in range(0, signal.shape[1], STRETCH):
-        stop = min(start + STRETCH, signal.shape[1])
-        for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
-            for i in range(np.uint64(start), np.uint64(stop)):
-                fetch_pixel(moments, pixel, row, i)
-                p, weight = np.uint32(pixel[row, i]), weights[row, i * weight_stride]
-                if p < len(moments) and not flags[row, i * flag_stride] & exclude and weight > 0:
-                    value, at = np.float64(signal[row, i]), 4 * np.int64(p)
-                    store(
-                        moments, at, load_quad(moments, at) + quad(weight, weight * value, weight * value * value, 1.0)
-                    )
+        for row in range(len(signal)):
+            for i in range(enter_stretch(stretch, signal, pixel, flags, weights, exclude, row, start)):
+                p = visit_pixel(moments, stretch, i)
+                if p < len(moments):
+                    value, weight, at = stretch.value[i], stretch.weight[i], 4 * np.int64(p)
+                    terms = quad(weight, weight * value, weight * value * value, 1.0)
+                    store(moments, at, load_quad(moments, at) + terms)
 
 
 def centre(moments: np.ndarray) -> bool:

@@ -41,11 +41,12 @@ def scatter_where(values: np.ndarray, use: np.ndarray) -> np.ndarray:
 def _mean_squares(means: np.ndarray, sizes: np.ndarray, limits: np.ndarray) -> None:
     """Those of the sizes within each row's limit."""
     for row in range(len(sizes)):
-        squares, count = 0.0, 0.0
+        squares, count, limit = 0.0, 0, limits[row]
         for i in range(sizes.shape[1]):
             size = np.float64(sizes[row, i])
-            squares += size * size if size <= limits[row] else 0.0
-            count += 1.0 if size <= limits[row] else 0.0
+            count += size <= limit
+            size = size if size <= limit else 0.0
+            squares += size * size
         means[row] = squares / count
 
 
