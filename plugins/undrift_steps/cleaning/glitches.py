@@ -54,7 +54,7 @@ def deglitch(
     votes, lock = np.zeros((2, grid.size), np.int64), threading.Lock()
 
     def flag(block: Block) -> dict[str, np.ndarray]:
-        at = np.flatnonzero(_outliers(search, block))
+        at = _outliers(search, block)
         pixel = block.pixel.flat[at]
         same_visit = (np.diff(at, prepend=-2) == 1) & (np.diff(pixel, prepend=-1) == 0)
         with lock:
@@ -108,7 +108,7 @@ class _Search:
 
 
 def _outliers(search: _Search, recorded: Block) -> np.ndarray:
-    """True for the block's good samples that are glitches or interference."""
+    """The flat indices of the block's good samples that are glitches or interference."""
     fit, threshold, block = search.fit, search.threshold, search.fit.block(recorded)
     residual, sky_rms = fit.residuals(block)
     fast = np.where(sky_rms <= fit.flat, residual, np.nan)
@@ -131,7 +131,8 @@ def _outliers(search: _Search, recorded: Block) -> np.ndarray:
     mark_glitches(marks, rows, starts, residual, base, np.hypot(noise.flat[at], sky_rms.flat[at]), threshold)
     if search.interference is not None:
         mark_interference(marks, block, level, sky_rms, usual, search.interference)
-    return marks & ~np.isnan(residual)
+    at = np.flatnonzero(marks)
+    return at[~np.isnan(residual.take(at))]
 
 
 @kernel

@@ -35,7 +35,7 @@ class Scatter:
 
     def from_sky(self, slope: np.ndarray, level: np.ndarray | float = 0.0) -> np.ndarray:
         """The rms that the sky adds to the noise."""
-        return np.hypot(self.pointing_error * slope, self.gain_error * level)
+        return np.sqrt((self.pointing_error * slope) ** 2 + (self.gain_error * level) ** 2)
 
     def variance(self, slope: np.ndarray, level: np.ndarray | float = 0.0) -> np.ndarray:
         return self.noise**2 + self.from_sky(slope, level) ** 2

@@ -178,6 +178,7 @@ def _add_residuals(
     sums: np.ndarray, sky: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray, weights: np.ndarray,
     table: np.ndarray, lag: int,
 ) -> None:  # fmt: skip
+    """The `sky` is overwritten with the residuals, which are NaN for the samples that are left out."""
     stretch, flag_stride = new_stretch(), np.uint64(flags.shape[1] > 1)
     for start in range(0, signal.shape[1], STRETCH):
         for row in range(len(signal)):
@@ -186,21 +187,19 @@ def _add_residuals(
                 i = np.uint64(start + k)
                 visit_pixel(table, stretch, k)  # to ask for the next
                 is_good = visit_pixel(sums, stretch, k) < len(table)
-                p, weight = np.uint32(pixel[row, i]), stretch.weight[k]
-                if p >= len(table) or flags[row, i * flag_stride] & _NEVER_ON_SKY:
-                    continue
+                p, value, residual = np.uint32(pixel[row, i]), sky[row, i], np.nan
                 at, share, move = 8 * np.int64(p), 0.0, 0.0
                 if is_good:
-                    residual = change = stretch.value[k] - sky[row, i] - table[p, 0]
-                    j = np.uint64(np.maximum(np.int64(i) - lag, 0))
-                    earlier = np.uint32(pixel[row, j])
-                    if j < i and earlier < len(table) and not flags[row, j * flag_stride] & BAD:
-                        change -= signal[row, j] - sky[row, j] - table[earlier, 0]
+                    weight, residual = stretch.weight[k], stretch.value[k] - value - table[p, 0]
+                    earlier = sky[row, np.uint64(max(start + k - lag, 0))] if i else np.nan
+                    change = residual if np.isnan(earlier) else residual - earlier
                     terms = quad(residual, residual * residual, abs(residual), abs(change))
                     store(sums, at, load_quad(sums, at) + terms * quad(weight, weight, weight, weight))
                     share = weight / (weight * residual * residual + table[p, 1])
                     move = share * residual
-                store(sums, at + 4, load_quad(sums, at + 4) + quad(share, move, sky[row, i], 1.0))
+                if is_good or (p < len(table) and not flags[row, i * flag_stride] & _NEVER_ON_SKY):
+                    store(sums, at + 4, load_quad(sums, at + 4) + quad(share, move, value, 1.0))
+                sky[row, i] = residual
 
 
 def _denoised(image: np.ndarray, variance: np.ndarray) -> np.ndarray:

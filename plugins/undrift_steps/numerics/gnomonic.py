@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import compact, frozen, kernel
+from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
 
 STRAY = -2
 """The pixel index that `to_pixels` gives a direction outside the cone."""
@@ -114,7 +114,7 @@ def _sin_cos(degrees: float) -> tuple[float, float]:
     return sign * 2 * sin * cos, sign * (cos - sin) * (cos + sin)
 
 
-@kernel
+@lean_kernel
 def _chunk(
     work: np.ndarray,
     row: int,

@@ -5,8 +5,10 @@ import pytest
 from scipy import ndimage
 
 import undrift
+from support.problems import with_flags
 from support.simulated import NO_DRIFT, observe
-from undrift import Block
+from undrift import Block, Flag
+from undrift.sdk import BAD
 from undrift_steps.model import smooth_sky, strips
 from undrift_steps.model.geometry import neighbours_in_time
 from undrift_steps.model.residual import SkyFit
@@ -80,6 +82,25 @@ def test_a_reader_mixes_the_spline_at_three_places_and_leaves_out_those_off_it(d
         other = sky.at(*(places - delay * rate * (places[..., after] - places[..., before])))[0]
         expected = expected + share * np.nan_to_num(other - own)
     np.testing.assert_allclose(Reader(data, response).values(sky, block), expected, atol=1e-11)
+
+
+def test_the_sums_of_the_residuals_about_a_smooth_sky(data):
+    random, lag = np.random.default_rng(0), 3
+    for flag in (Flag.GLITCH, Flag.POINTING):
+        data = with_flags(data, [random.random(scan.shape) < 0.1 for scan in data.scans], flag)
+    data = data.replace(scans=[data.scans[0].replace(weights=random.random(64) + 0.5)])
+    stripes, scale, image = random.random((3, *data.grid.shape))
+    block, reader, sky = Block(data.scans[0], 0, slice(0, 64)), Reader(data, None), Sky.through(image)
+    values, pixel, weight = reader.values(sky, block), block.pixel, block.weights
+    residual = np.where(block.flags & BAD, np.nan, block.signal - values - stripes.flat[pixel])
+    earlier = np.nan_to_num(residual[:, np.maximum(np.arange(block.shape[1]) - lag, 0)])
+    earlier[:, 0] = 0
+    share, looks = weight / (weight * residual**2 + scale.flat[pixel]), block.flags & Flag.POINTING == 0
+    weighted = weight * np.array([residual, residual**2, abs(residual), abs(residual - earlier)])
+    terms = np.nan_to_num([*weighted, share, share * residual, values * looks, looks])
+    expected = [np.bincount(pixel.ravel(), term.ravel(), data.grid.size) for term in terms]
+    sums = smooth_sky._sum_residuals(data, reader, sky, stripes, scale, [lag])
+    np.testing.assert_allclose(np.reshape(list(vars(sums).values()), (8, -1)), expected, atol=1e-7)
 
 
 def test_maps_made_by_strips_are_those_made_whole(data, monkeypatch):
