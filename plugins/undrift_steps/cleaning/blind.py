@@ -27,13 +27,14 @@ def _add_changes(sums: np.ndarray, signal: np.ndarray, sky: np.ndarray, sky_erro
         count = of_sky = product = of_signal = 0.0
         for i in range(np.uint64(max(signal.shape[1] - lag, 0))):
             later = i + np.uint64(lag)
-            change, seen = np.float64(sky[row, later] - sky[row, i]), np.float64(signal[row, later] - signal[row, i])
+            change = np.float64(sky[row, later] - sky[row, i])
             variance = np.float64(sky_error[row, i]) ** 2 + np.float64(sky_error[row, later]) ** 2
             is_clear = change * change > _CLEAR**2 * variance
-            change, seen = change if is_clear else 0.0, seen if is_clear else 0.0
+            shown = change if is_clear else 0.0
+            seen = np.float64(signal[row, later] - signal[row, i]) if is_clear else 0.0
             count += is_clear
-            of_sky += change * change
-            product += change * seen
+            of_sky += shown * shown
+            product += shown * seen
             of_signal += seen * seen
         sums[row, 0], sums[row, 1], sums[row, 2], sums[row, 3] = count, of_sky, product, of_signal
 

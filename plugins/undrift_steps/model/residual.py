@@ -87,16 +87,20 @@ class SkyFit:
         return cls(data, robust, slope, scatter, sky_rms, flat, rounding)
 
     def smooth(self) -> SkyFit:
-        """The fit to a copy of the data without the sky's structure within pixels, if that is worth the passes.
+        """The fit to the `flattened` data, if there are such."""
+        found = self.flattened()
+        return SkyFit.of_map(*found) if found else self
+
+    def flattened(self) -> tuple[Timelines, RobustMap] | None:
+        """A copy of the data without the sky's structure within pixels, and its map, if that is worth the passes.
 
         It is where that structure exceeds the noise for more of the samples than can be masked.
         """
         steep = self.count[IN_PIXEL * self.slope > self.scatter.noise].sum() / self.count.sum()
         if steep <= MASKABLE or not has_places(self.data) or not (fitted := SmoothSky.fit(self.data, self.robust)):
-            return self
+            return None
         smooth, robust = fitted
-        flattened = self.data.rewrite(lambda block: {"signal": smooth.flatten(block)}, "sky within pixels")
-        return SkyFit.of_map(flattened, robust)
+        return self.data.rewrite(lambda block: {"signal": smooth.flatten(block)}, "sky within pixels"), robust
 
     def block(self, other: Block) -> Block:
         """The same samples of `data` as this block of the timelines that they were made from."""
@@ -126,7 +130,7 @@ def _local_misfit(rms: np.ndarray, count: np.ndarray, noise: float) -> np.ndarra
 
 
 def flattened(data: Timelines) -> Timelines:
-    """Timelines that a fit with flat pixels can be made on: these, or on bright sky those of `SkyFit.smooth`."""
+    """Timelines that a fit with flat pixels can be made on: these, or on bright sky `SkyFit.flattened`."""
     moments, shape = bin_moments(data), grid_of(data).shape
     # Glitches steepen the plain map, so if even that is gentle the robust one need not be made.
     count, noise = (
@@ -137,7 +141,10 @@ def flattened(data: Timelines) -> Timelines:
     # The scatter in pixels holds the structure itself, so it is only a bound on the noise.
     if count[IN_PIXEL * slope.ravel() > noise / 2].sum() <= MASKABLE * count.sum():
         return data
-    return SkyFit.of(data, moments).smooth().data
+    fit = SkyFit.of(data, moments)
+    del moments, count, slope
+    found = fit.flattened()
+    return found[0] if found else data
 
 
 @kernel

@@ -72,8 +72,6 @@ class SmoothSky:
         centres, variance = flat.level - stripes, flat.sample_variance
         # A mean of samples off the pixel's centre errs as noise does. Left in the finest detail, that would last.
         doubt = misfit**2 / np.maximum(flat.count / MISFIT_REPEATS, 1)
-        # One or two samples cannot outvote a glitch, so the sky so far has a vote too.
-        vote = np.where(seen, ~many * (usual_weight / CAUCHY_WIDTH**2), np.nan)
         for _ in range(_MOST_ROUNDS):
             sums = None  # makes room for this round's
             variance_in_map = min(variance, noise**2 * usual_weight)
@@ -83,9 +81,11 @@ class SmoothSky:
             squares = by_strips(_squares_about_mean, sums.total, sums.squares, weight)
             if (all_squares := float(squares.sum())) >= flat.squares:
                 return None
-            step = by_strips(lambda moves, shares, own: moves / (shares + own), sums.moves, sums.shares, vote / scale)
-            before, centres = centres, values + step
-            moved = (centres - before) ** 2
+            # One or two samples cannot outvote a glitch, so the sky so far has a vote too.
+            vote = np.where(seen, ~many * (usual_weight / CAUCHY_WIDTH**2) / scale, np.nan)
+            step = by_strips(lambda moves, shares, own: moves / (shares + own), sums.moves, sums.shares, vote)
+            moved, centres = (values + step - centres) ** 2, values + step
+            del vote, values
             variance = min(variance, _typical_variance(squares, flat.count))
             misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * moved
             if np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance:
@@ -94,7 +94,7 @@ class SmoothSky:
         average, scatter = by_strips(_average_and_scatter, sums.sky, sums.looks, sums.sizes, sums.changes, weight)
         level = average + step
         robust = RobustMap(level, flat.count, flat.weight, scatter, variance, all_squares)
-        return cls(sky, reader, frozen(average.ravel())), robust
+        return cls(sky, reader, frozen(average.flatten())), robust
 
     def flatten(self, block: Block, places: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
         """The block's signal without the sky's structure within pixels."""

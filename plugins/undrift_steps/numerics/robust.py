@@ -45,8 +45,8 @@ def _mean_squares(means: np.ndarray, sizes: np.ndarray, limits: np.ndarray) -> N
         for i in range(sizes.shape[1]):
             size = np.float64(sizes[row, i])
             count += size <= limit
-            size = size if size <= limit else 0.0
-            squares += size * size
+            kept = size if size <= limit else 0.0
+            squares += kept * kept
         means[row] = squares / count
 
 
