@@ -1,6 +1,7 @@
 """A memory budget changes where the data are kept, and not the result."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from support.problems import flat
 from support.simulated import observe
 from undrift.parallel.workspace import LIBRARY_BYTES
 from undrift.storage.raw import RawFile
-from undrift_steps import read_table, simulate, sls_direct
+from undrift_steps import project, read_table, simulate, sls_direct
 from undrift_steps.drift import normal_matrix
 from undrift_steps.drift.operators import Operators
 from undrift_steps.mapping.gls.reference_sky import ReferenceSky
@@ -37,6 +38,19 @@ def test_streamed_data_give_the_map_of_data_in_memory(here, monkeypatch):
     assert len(spills) > 20
     np.testing.assert_array_equal(found.coverage, expected.coverage)
     assert np.nanmax(abs(found.image - expected.image) / expected.error) < 0.01
+
+
+def test_streamed_pixels_of_a_boresight_take_no_disk(monkeypatch):
+    scan = simulate(detectors=20, size=100, legs=3).scans[0]
+    ra = np.where(np.arange(scan.shape[1]) == 7, 200.0, scan.boresight.ra)
+    data = undrift.Timelines(scan.replace(boresight=replace(scan.boresight, ra=ra)))
+    with pytest.warns(undrift.UndriftWarning, match="stray"):
+        expected = project(data, pixel_size=3).scans[0].pixel
+        monkeypatch.setattr(type(undrift.workspace()), "_allowance", lambda space: 0)
+        with undrift.resources(memory=LIBRARY_BYTES + 60_000_000):
+            found = project(data, pixel_size=3).scans[0]
+            assert found.flags.in_scratch and not found.pixel.in_scratch
+            np.testing.assert_array_equal(found.pixel[3:11], expected[3:11])
 
 
 @pytest.mark.slow

@@ -84,6 +84,10 @@ def test_an_array_that_is_read_over_and_over_takes_the_memory_of_one_that_is_not
     assert rows_read(["a"] + ["b"] * 100, allowance=8000)["b"] < 1500
 
 
+def test_work_that_reads_no_array_makes_none_idle():
+    assert rows_read((["a"] + [""] * 20 + ["b", "b"]) * 10, allowance=8000) == {"a": 100, "b": 2000, "c": 0}
+
+
 def test_arrays_that_take_turns_fill_the_budget_and_do_not_displace_each_other():
     assert rows_read(["a", "a", "b", "bc"] * 25, allowance=12_000) == {"a": 100, "b": 50 + 50 * 50, "c": 2500}
 

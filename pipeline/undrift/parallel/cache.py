@@ -12,16 +12,19 @@ from typing import Protocol
 LOCK = threading.RLock()
 """Guards the bookkeeping of every cache and cached array. Rows are copied outside it."""
 _IDLE_PASSES = 10  # before an array gives way, so that arrays which take turns do not displace each other
-_passes = 0
+_passes, _pass_has_read = 0, False
 
 
 def start_pass() -> None:
-    """Count a pass over the data. Passes are the clock by which arrays are idle."""
-    global _passes
-    _passes += 1
+    """Count a pass over the data. Passes are the clock by which arrays are idle; work on maps alone is none."""
+    global _passes, _pass_has_read
+    _passes, _pass_has_read = _passes + _pass_has_read, False
 
 
 def current_pass() -> int:
+    """Its number, for an array that is being read or written."""
+    global _pass_has_read
+    _pass_has_read = True
     return _passes
 
 

@@ -1,5 +1,7 @@
 """Give every sample its pixel."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import chain
 from typing import Annotated, Literal
 
@@ -9,6 +11,7 @@ from pydantic import Field
 from undrift import (
     Angle,
     Block,
+    Boresight,
     Flag,
     Grid,
     InputPath,
@@ -32,6 +35,7 @@ from undrift_steps.toolkit import (
     tangent_wcs,
     with_flag,
 )
+from undrift_steps.toolkit.pointing import boresight_directions
 
 _STRAY_FACTOR = 5  # times the radius that holds nearly all of a scan, or most of it
 _NEARLY_ALL = 98  # per cent; what lies far beyond these is stray in any case
@@ -95,7 +99,13 @@ def project(
         counts.append((np.count_nonzero((pixel == STRAY) & block.good), np.count_nonzero(pixel < 0)))
         return {"pixel": np.maximum(pixel, -1)} | with_flag(block, pixel == STRAY, Flag.POINTING)
 
-    projected = data.rewrite(place, "pixels", grid=grid)
+    def remake(index: int) -> dict[str, Callable[[slice], np.ndarray]]:
+        scan = data.scans[index]
+        if placer.matrix is None or scan.ra is not None or scan.boresight is None:
+            return {}
+        return {"pixel": partial(_pixels_again, scan.boresight, placer.matrix, cones[index], grid.shape)}
+
+    projected = data.rewrite(place, "pixels", grid=grid, remake=remake)
     strays, outside = workspace().comm.allreduce(np.array([(0, 0), *counts]).sum(axis=0))
     if outside == data.size:
         raise UndriftError(f"No sample falls on the grid of {like}. Is it the same field?")
@@ -108,6 +118,14 @@ def project(
         note(f"{outside / data.size:.1%} of the samples fall outside the grid of {like.name}.")
     note(grid=f"{grid.shape[0]} x {grid.shape[1]}")
     return projected
+
+
+def _pixels_again(
+    boresight: Boresight, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int], rows: slice
+) -> np.ndarray:
+    """From a boresight that takes about as long as to read them from a disk."""
+    pixel = to_pixels(boresight_directions(boresight, rows), matrix, cone, shape)
+    return np.maximum(pixel, -1, out=pixel)
 
 
 def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, list[np.ndarray]]:

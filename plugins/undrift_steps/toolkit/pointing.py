@@ -30,6 +30,10 @@ def _gnomonic_matrix(wcs: Any, shape: tuple[int, int]) -> np.ndarray | None:
     return matrix if np.allclose(found[:2] / found[2], [x, y], rtol=0, atol=3e-7) else None
 
 
+def boresight_directions(boresight: Boresight, rows: slice) -> Directions:
+    return Directions.of_boresight(_axes(boresight), np.radians(boresight.offsets[rows] / 3600))
+
+
 class Placer:
     """Places samples on a grid. `placer(block)` gives their x and y in pixels, each shaped like the block.
 
@@ -54,7 +58,7 @@ class Placer:
         boresight = block.scan.boresight
         if block.scan.ra is not None or boresight is None:
             return Directions.of_angles(*block.coordinates())
-        return Directions.of_boresight(_axes(boresight), np.radians(boresight.offsets[block.rows] / 3600))
+        return boresight_directions(boresight, block.rows)
 
     def __call__(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         if self.matrix is not None:
