@@ -84,10 +84,11 @@ def check_map(
     sources = Sources.of(model.image, white, [model.noise[0], *first_null], beam)
     # Where the sky is too rough for its model, halves differ because they sample it at other places.
     rough = sources.mask | (sky.layers.get("downweighted", 0) > 0)
-    model = model.levelled(white, rough).allowing_for_gains(Calibration.of(data.meta).scan_gain_error, white, rough)
+    calibration = Calibration.of(data.meta)
+    model = model.levelled(white, rough).allowing_for_gains(calibration.scan_gain_error, white, rough)
     halves = compare_halves(model, white, rough, limit)
     residuals = gather_residuals(data, model.image, sky.coverage, sources, geometry)
-    leaks = measure_leaks(residuals.on_sources, sources)
+    leaks = measure_leaks(residuals.on_sources, sources, smeared=calibration.response is not None)
 
     factors = noise_factors(halves.comparisons, halves.bands)
     noise = real_noise(model, white, factors, halves.bands)

@@ -71,12 +71,15 @@ class Leaks:
         return float(np.linalg.norm(list(self.pointing.values())))
 
 
-def measure_leaks(samples: SourceSamples | None, sources: Sources) -> Leaks | None:
-    """Fit the effects one by one, each on what the others have left. None if there is no source to fit them on."""
+def measure_leaks(samples: SourceSamples | None, sources: Sources, smeared: bool = False) -> Leaks | None:
+    """Fit the effects one by one, each on what the others have left. None if there is no source to fit them on.
+
+    `smeared` says that the detectors are known to smear the sky along the scan.
+    """
     if samples is None or np.count_nonzero(samples.whole & (samples.weight > 0)) < FEWEST_FOR_VARIANCE:
         return None
     samples = samples.chosen(samples.whole & (samples.weight > 0))
-    problem = _regression(samples, sources)
+    problem = _regression(samples, sources, smeared)
     if not all(pattern.any() for pattern in problem.patterns.values()):
         return None
     everyone = np.zeros(len(problem.weight), np.intp)
@@ -103,7 +106,7 @@ def measure_leaks(samples: SourceSamples | None, sources: Sources) -> Leaks | No
     return Leaks(found["gain"], found["pointing"], -float(lag.amplitudes[0, 0]), variation, pixel)
 
 
-def _regression(samples: SourceSamples, sources: Sources) -> Regression:
+def _regression(samples: SourceSamples, sources: Sources, smeared: bool) -> Regression:
     slope_x, slope_y = (slope.take(samples.pixel).astype(float) for slope in sources.slopes)
     # The map holds the sky at the mean place of each pixel's samples. The rest of the slope is no error.
     row, column = np.divmod(samples.pixel, sources.contrast.filled.shape[1])
@@ -115,12 +118,15 @@ def _regression(samples: SourceSamples, sources: Sources) -> Regression:
         for part in (offset.real, offset.imag)
     )
     offset -= centroid[samples.pixel]
-    within_pixel = above_neighbours(slope_x * offset.real + slope_y * offset.imag)
-    residual = above_neighbours(samples.residual)
-    if within_pixel.any():
-        # The sky may be flatter within pixels than between them, by a factor that the data can tell.
-        residual -= within_pixel * (samples.weight * within_pixel @ residual) / (samples.weight @ within_pixel**2)
     stride = (samples.position[:, 2] - samples.position[:, 0]) / np.where(samples.seconds > 0, samples.seconds, np.inf)
+    # The sky may be flatter within pixels than between them, and the map may keep all, some or none of a smear. The
+    # data tell by which factors.
+    harmless = [slope_x * offset.real + slope_y * offset.imag]
+    if smeared:
+        harmless += _smears(sources.contrast.filled, samples.pixel, stride)
+    design, root_weight = np.column_stack([above_neighbours(one) for one in harmless]), np.sqrt(samples.weight)
+    residual = above_neighbours(samples.residual)
+    residual -= design @ np.linalg.lstsq(design * root_weight[:, np.newaxis], residual * root_weight)[0]
     scan = samples.scan.astype(np.int64)
     source = _numbered(ndimage.label(sources.mask)[0].take(samples.pixel[:, 1]))
     within_scan = {
@@ -141,6 +147,21 @@ def _regression(samples: SourceSamples, sources: Sources) -> Regression:
         {name: _numbered(scan << 32 | label) for name, label in within_scan.items()},
         source,
     )
+
+
+def _smears(image: np.ndarray, pixel: np.ndarray, velocity: np.ndarray) -> list[np.ndarray]:
+    """What smears along and across the scan add to the image at these pixels, (samples, 3): its two curvatures.
+
+    Either lowers a source's peak, as a low gain does. `velocity` is x + iy.
+    """
+    width, heading = image.shape[1], np.exp(1j * np.angle(velocity))[:, np.newaxis]
+
+    def bend(step: int) -> np.ndarray:
+        return image.take(pixel - step, mode="clip") - 2 * image.take(pixel) + image.take(pixel + step, mode="clip")
+
+    xx, yy, xy = np.nan_to_num([bend(1), bend(width), (bend(width + 1) - bend(width - 1)) / 4])
+    along = xx * heading.real**2 + 2 * xy * heading.real * heading.imag + yy * heading.imag**2
+    return [along, xx + yy - along]
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import ndimage
 import undrift
 from benchmarks.calibration import pointing_error
 from benchmarks.errors import error_ratios
-from support import unmodelled
+from support import miscalibrated, unmodelled
 from support.simulated import NO_DRIFT, observe
 from undrift import Grid, Scan, Timelines, UndriftError
 from undrift_steps import (
@@ -287,3 +287,16 @@ def test_the_warp_that_jitter_leaves_is_small_and_in_the_errors():
     change = (ahead - behind) / 0.02 * calibrated.meta["self_calibration"]["warp"] / 3.2
     inner = ndimage.minimum_filter(np.isfinite(sky.image), 13)
     np.testing.assert_allclose(sky.layers["warp_error"][0][inner], change[inner], atol=0.01 * abs(change[inner]).max())
+
+
+@pytest.mark.parametrize("scan_gains", [(1.0, 1.0), (1.1, 0.9)])
+def test_a_known_smear_along_the_scan_is_no_gain_and_hides_none(scan_gains):
+    """The map is that of detectors without the time constant, so each pass has a lower peak."""
+    slow, _ = miscalibrated.observe(time_constant=0.15, lag=-0.15, scan_gains=scan_gains, peak=300)
+    sharp = naive_map(miscalibrated.observe(peak=300)[0])
+    draws = np.random.default_rng(0).normal(size=(4, *sharp.grid.shape)) * sharp.error
+    sharp = sharp.replace(layers={"noise": draws[:2], "difference_scans": draws[2:]})  # as gls_map leaves them
+    record = {"self_calibration": {"corrected": ["time_constant"], "time_constant": 0.15}}
+    assert not check_map(sharp, slow).verdict["gains"].passed
+    gains = check_map(sharp, slow.replace(meta=slow.meta | record)).verdict["gains"]
+    assert gains.value == pytest.approx(scan_gains[0] - 1, abs=0.03)
