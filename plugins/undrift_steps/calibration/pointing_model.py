@@ -126,7 +126,10 @@ class PointingModel:
 
         self._choose_steady(score)
         if with_jitter and "jitter" in self.effects:
-            self._choose_jitter(score[first:] - self._border @ self.solve(score)[:first])
+            # Only a change holds the mean shift. Solved for anew, the shifts would lose theirs to the jitter.
+            kept = self.allowed()
+            best = kept + self.solve(score - matrix @ kept - self.penalty(kept))
+            self._choose_jitter(score[first:] - self._border @ best[:first])
             self._choose_steady(score)
 
     def centre(self) -> None:

@@ -85,6 +85,17 @@ def test_a_jitter_of_under_a_fiftieth_of_a_knot_is_left_alone(value, over):
     assert bool(model.priors["jitter"].variance) == over
 
 
+def test_a_mean_shift_of_all_scans_is_no_jitter():
+    """It is the sky's own place. The shifts get one whenever the weights of the scans change."""
+    time = np.arange(300.0)
+    track = tracks.Track.of(Scan(time, time=time), np.array([time, 0 * time]))
+    model = PointingModel([track, track], ["shifts", "jitter"])
+    model.values[model.places["shifts"]] = [0.6, 0.1, -0.4, 0.1]
+    model.choose_priors(np.tile([1e4, 0, 1e4], (600, 1)), np.zeros((600, 2)), 0.0, with_jitter=True)
+    assert model.priors["shifts"].variance
+    assert not model.priors["jitter"].variance
+
+
 def piece_of(residuals):
     """Runs of unit weight over the same times. What is subtracted from them is listed in `taken`."""
     count, length = residuals.shape
