@@ -8,11 +8,13 @@ from undrift_steps.calibration.evidence import DECISIVE, NO_EFFECT, SPLINE_MISFI
 from undrift_steps.calibration.kernels import ArrayState
 from undrift_steps.calibration.multigrid import laplacian
 from undrift_steps.model.response import Response
+from undrift_steps.numerics.smoothing import separable_filter
 
 FOCAL_PLANE = ("focal_scale", "focal_angle")
 EFFECTS = (*FOCAL_PLANE, "time_constant")
 _LARGEST = 10.0
 _LARGEST_STEP = 1.0  # about the beam's sigma, or its variance
+_BINOMIAL = np.array([1, 2, 1]) / 4
 _NARROWEST = 0.05  # the variance at which the smear's derivative is taken while it is smaller
 
 
@@ -44,9 +46,10 @@ class ArrayModel:
         scale, angle, variance = np.add(self.values, [0, 0, self.averaging**2])
         response = Response.of_variance(max(variance, _NARROWEST), self.averaging)
         delays, shares = response.nodes() if variance or "time_constant" in self.effects else np.empty((2, 0))
-        unsmeared = np.empty(knots.shape)
-        laplacian(unsmeared, knots)
-        unsmeared = (knots - response.variance / 4 * unsmeared).ravel()
+        curvature = np.empty(knots.shape)
+        laplacian(curvature, knots)
+        # Sharpened, the finest ripples would answer a round's step twice over or more, and swing from round to round.
+        unsmeared = (knots - separable_filter(curvature, np.sqrt(response.variance / 4) * _BINOMIAL)).ravel()
         stretch = np.array([scale, angle, 1.0]) / self.radius
         return ArrayState(self.pivot, self.velocity, stretch, unsmeared, delays, shares, response.variance, variance)
 

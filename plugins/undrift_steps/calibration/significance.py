@@ -69,6 +69,7 @@ def judge(fit: Fit, pieces: Sequence[Piece], name: str) -> Judgement:
         smear, of_lag = unshrunk.item(), max(fit.pointing.values[0], 0) ** 2
         if abs(bias) / 2 > MISFIT:
             step, other_error = smear_from_crossings(fit, pieces, spread / spread[place].item())
+            other_error = math.hypot(other_error, _CURVATURE_ERROR * values.item())
             if other_error < error:
                 smear, bias, error = values.item() + step, -step, other_error
                 is_real = abs(smear) > SIGNIFICANCE * error
