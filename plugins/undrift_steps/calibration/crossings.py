@@ -64,9 +64,9 @@ def _curvature(image: np.ndarray) -> np.ndarray:
 
 
 def _less_run_means(piece: Piece, values: np.ndarray) -> np.ndarray:
-    edges, weight = piece.part.runs.edges, piece.linear.weight.astype(float)
-    total, norm = (np.add.reduceat(terms, edges[:-1]) for terms in (weight * values, weight))
-    return values - (total / np.where(norm > 0, norm, 1)).repeat(np.diff(edges))
+    weight = piece.linear.weight.astype(float)
+    total, norm = piece.run_sums(weight * values), piece.run_sums(weight)
+    return values - piece.spread(total / np.where(norm > 0, norm, 1))
 
 
 def _binned(

@@ -36,7 +36,9 @@ def detect(fit: Fit, pieces: Sequence[Piece], share: float) -> None:
         return
     _advance(fit, pieces, whole=True)
     if fit.pointing_error > _BEYOND_REACH and any(prior.variance for prior in fit.pointing.priors.values()):
-        _align_roughly(fit, pieces)
+        weigh(fit, pieces)  # to see what that round has left
+        if fit.pointing_error > _BEYOND_REACH:
+            _align_roughly(fit, pieces)
     _settle(fit, pieces, share, _STEADY_ROUNDS)
     if "jitter" in fit.pointing.effects:
         if fit.found:
@@ -183,9 +185,9 @@ def _linearise(
     fit: Fit, pieces: Sequence[Piece], start: np.ndarray, whole: bool, with_jitter: bool
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Choose the priors. Returns the likelihood's gradient after the change `start`, and each model's information."""
-    weight, on_offsets, on_gains, on_array = information(fit, pieces, with_jitter)
+    weight, on_offsets, on_gains, on_array = information(fit, pieces, whole, with_jitter)
     fit.prior.choose(fit.sky.knots, weight.reshape(fit.sky.knots.shape))
-    score, offset_score = gradient(fit, pieces, start, with_residual=True)
+    score, offset_score = gradient(fit, pieces, start, with_residual=True, whole=whole)
     if whole:
         _, _, gain_score, array_score = fit.split(score)
         shrinkage = float(np.clip(gain_score[fit.gains.first_scan :].sum(), 0, 2 * fit.prior.freedom))

@@ -40,11 +40,12 @@ def remove_common_mode(pieces: Sequence[Piece], times: int) -> None:
 def find_tones(pieces: Sequence[Piece]) -> list[float]:
     """The frequencies of the lines in the residuals' spectrum, in radians a sample."""
     totals = np.zeros(_SPECTRUM_LENGTH // 2 + 3)
-    power, runs = totals[2:], sum(workspace().comm.allgather(sum(len(piece.gains) for piece in pieces)))
+    power = totals[2:]
+    runs = sum(workspace().comm.allgather(sum(np.count_nonzero(piece.part.runs.length) for piece in pieces)))
     for piece in pieces:
-        edges, taken = piece.part.runs.edges, piece.part.lot < _SPECTRUM_RUNS / runs
-        for start, stop in zip(edges[:-1][taken], edges[1:][taken], strict=True):
-            values = piece.linear.residual[start:stop] * np.sqrt(piece.linear.weight[start:stop])
+        for run in np.flatnonzero(piece.part.lot < _SPECTRUM_RUNS / runs).tolist():
+            at = piece.at(run, np.arange(piece.part.runs.length[run]))
+            values = piece.linear.residual[at] * np.sqrt(piece.linear.weight[at])
             if len(values) >= _SPECTRUM_SAMPLES and (energy := values @ values) > 0:
                 power += abs(fft.rfft(values * np.hanning(len(values)), _SPECTRUM_LENGTH)) ** 2 / energy
                 totals[:2] += 1, len(values)
@@ -64,12 +65,10 @@ def find_tones(pieces: Sequence[Piece]) -> list[float]:
 
 def remove_tone(piece: Piece, frequency: float) -> None:
     """Subtract a sine wave from each run, of its own amplitude and phase."""
-    edges, weight = piece.part.runs.edges, piece.linear.weight
-    length = np.diff(edges)
-    place = np.arange(edges[-1]) - edges[:-1].repeat(length)
-    phase = frequency * np.arange(length.max())
+    weight, place = piece.linear.weight, piece.places()
+    phase = frequency * np.arange(piece.part.runs.length.max())
     for wave in (np.cos(phase), np.sin(phase)):
         wave = wave.astype(np.float32)[place]
-        score, norm = (np.add.reduceat(weight * wave * values, edges[:-1]) for values in (piece.linear.residual, wave))
+        score, norm = (piece.run_sums(weight * wave * values) for values in (piece.linear.residual, wave))
         amplitude = np.divide(score, norm, out=np.zeros_like(score), where=norm > 0)
-        piece.subtract(amplitude.repeat(length) * wave)
+        piece.subtract(piece.spread(amplitude) * wave)

@@ -5,24 +5,28 @@ at that time. Each run's baseline is a smoothing spline: its second differences 
 q. With weights W that noise is inverted exactly, whatever samples are missing:
 
     N^-1 r = W (r - b),    (W + q D'D) b = W r.
+
+Each sample of that solve waits for the last, so runs lie side by side in bundles, and a bundle is solved at once.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from undrift_steps.numerics.compiled import kernel, lean_kernel
 from undrift_steps.numerics.splines import add_at, slopes_at, value_at
+from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
 
+LANES = WIDTH
+"""The runs in a bundle."""
 OUTLIER = 3.0  # sigma, beyond which a sample's weight falls as the inverse square of its residual
 ARRAY_EFFECTS = 3
-WORK_ROWS = 6  # of the kernels' `work`, each one longer than the longest run
+WORK_ROWS = 8  # of the kernels' `work`, each one as long as the longest bundle
 # Sigma for each knot. On fainter sky the fitted curvature is largely noise, and stripes, which feign a smear.
 _CLEAR_SLOPE = 5.0
 _RIDGE = 1e-12  # keeps the baseline of a run without weight at zero
 _STIFFER = 16.0  # which halves the frequency
-_STRIDE = 6  # samples, which then lie a spline's width apart
 _CLIP = 2.5  # times the mean absolute step: larger steps count as this large
 _CLIPPED_MEAN = 0.778  # what that makes of the mean absolute value of a unit Gaussian
 
@@ -31,12 +35,17 @@ _loop = partial(kernel, _nrt=False)  # they allocate nothing, so the slices of e
 
 
 class Runs(NamedTuple):
-    """Runs, laid end to end. Those from `x` on have a float32 value for each sample."""
+    """Bundles of runs, laid end to end. A bundle has the first sample of each of its runs, then the second, and so on.
+
+    Those from `x` on have a float32 value for each sample. Samples without weight fill up the shorter runs.
+    """
 
     edges: np.ndarray
-    """Where each run starts, and where the last one ends."""
+    """Where each bundle starts, and where the last one ends."""
     first_time: np.ndarray
     """The index of each run's first sample among the times of all scans."""
+    length: np.ndarray
+    """Each run's own; 0 for those that fill up the last bundle."""
     x: np.ndarray
     y: np.ndarray
     signal: np.ndarray
@@ -57,8 +66,6 @@ class Linear(NamedTuple):
     residual: np.ndarray
     """The signal less the model and the baseline."""
     weight: np.ndarray
-    factors: np.ndarray
-    """(samples, 2), in float64: they solve for the baseline."""
     by_array: np.ndarray
     """(3, samples): the model's derivatives by the array's scale, its angle and the variance of its smear."""
 
@@ -93,32 +100,37 @@ class Unknowns(NamedTuple):
 
 
 @lean_kernel
-def _factorise(weight: np.ndarray, factors: np.ndarray, stiffness: float) -> None:
-    """W / q + D'D as L diag(p) L'. `factors` gets the two bands of L below its diagonal; the second is also 1 / p."""
-    last, softness = len(weight) - 1, 1 / stiffness
-    near = far = farther = coupling = 0.0
-    for i in range(last + 1):
-        inner = min(i, last - i)
-        diagonal = softness * weight[i] + _RIDGE + (6.0 if inner > 1 else 5.0 if inner else 1.0)
-        pivot = diagonal - near * coupling - farther
-        coupling = (-4.0 if 0 < i < last - 1 else -2.0) - near
-        farther, far = far, 1 / pivot
+def _factorise(work: np.ndarray, weight: np.ndarray, stiffness: Any) -> None:
+    """A bundle's W / q + D'D as L diag(p) L'.
+
+    The last two rows of `work` get the two bands of L below its diagonal; the second is also 1 / p.
+    """
+    last, one, nears, fars = len(weight) // LANES - 1, repeated(1.0), work[-2], work[-1]
+    softness = one / stiffness
+    near = far = farther = coupling = repeated(0.0)
+    for j in range(last + 1):
+        inner = min(j, last - j)
+        bends = repeated(_RIDGE + (6.0 if inner > 1 else 5.0 if inner else 1.0))
+        pivot = softness * load(weight, j * LANES) + bends - farther - near * coupling
+        coupling = repeated(-4.0 if 0 < j < last - 1 else -2.0) - near
+        farther, far = far, one / pivot
         near = coupling * far
-        factors[i, 0], factors[i, 1] = near, far
+        store(nears, j * LANES, near)
+        store(fars, j * LANES, far)
 
 
 @lean_kernel
-def _baseline(out: np.ndarray, values: np.ndarray, weight: np.ndarray, factors: np.ndarray, stiffness: float) -> None:
-    softness, next_one, next_two = 1 / stiffness, 0.0, 0.0
-    for i in range(len(weight)):
-        value = softness * weight[i] * values[i] - next_one
-        out[i] = factors[i, 1] * value
-        next_one, next_two = next_two + factors[i, 0] * value, out[i]
-    last_one = last_two = 0.0
-    for k in range(len(weight)):
-        at = np.uint64(len(weight) - 1 - k)
-        last_one, last_two = out[at] - factors[at, 1] * last_two - factors[at, 0] * last_one, last_one
-        out[at] = last_one
+def _baseline(out: np.ndarray, values: np.ndarray, work: np.ndarray, weight: np.ndarray, stiffness: Any) -> None:
+    """That of a bundle's values, once it has been factorised in `work`."""
+    softness, nears, fars = repeated(1.0) / stiffness, work[-2], work[-1]
+    next_one = next_two = last_one = last_two = repeated(0.0)
+    for i in range(0, len(weight), LANES):
+        value = softness * load(weight, i) * load(values, i) - next_one
+        next_one, next_two = next_two + load(nears, i) * value, load(fars, i) * value
+        store(out, i, next_two)
+    for i in range(len(weight) - LANES, -1, -LANES):
+        last_one, last_two = load(out, i) - load(fars, i) * last_two - load(nears, i) * last_one, last_one
+        store(out, i, last_one)
 
 
 @lean_kernel
@@ -171,9 +183,9 @@ def linearise(
     sums[0] = bad[0] = 0.0
     smears = len(array.delays) > 0
     for run in range(len(runs.first_time)):
-        start, stop, gain = runs.edges[run], runs.edges[run + 1], model.gains[run]
-        for j in range(stop - start):
-            i, time = np.uint64(start + j), runs.first_time[run] + j
+        start, gain = runs.edges[run // LANES] + run % LANES, model.gains[run]
+        for j in range(runs.length[run]):
+            i, time = np.uint64(start + j * LANES), runs.first_time[run] + j
             out_x, out_y = runs.x[i] - array.pivot[time, 0], runs.y[i] - array.pivot[time, 1]
             x = _on_sky(runs.x[i] + model.offsets[2 * time] + scale * out_x - angle * out_y, width)
             y = _on_sky(runs.y[i] + model.offsets[2 * time + 1] + scale * out_y + angle * out_x, height)
@@ -189,7 +201,7 @@ def linearise(
             sums[j + 1] = sums[j] + (runs.signal[i] - gain * value if runs.given_weight[i] > 0 else 0.0)
             bad[j + 1] = bad[j] + (runs.given_weight[i] == 0)
         for k in range(2):
-            levels[run, k] = _noise_level(work[2], sums, bad, stop - start, beam if k else 1)
+            levels[run, k] = _noise_level(work[2], sums, bad, runs.length[run], beam if k else 1)
 
 
 @_loop
@@ -209,68 +221,78 @@ def reweigh(
     gets the steepness and the residual of the good sample where each run's sky is steepest.
     """
     residual, baseline, expected = work[0], work[1], work[2]
-    for run in range(len(white)):
-        start, stop = runs.edges[run], runs.edges[run + 1]
-        weight, factors, steepness = linear.weight[start:stop], linear.factors[start:stop], linear.steepness[start:stop]
+    for bundle in range(len(runs.edges) - 1):
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+        weight, steepness, left = linear.weight[start:stop], linear.steepness[start:stop], linear.residual[start:stop]
         signal, model, given = runs.signal[start:stop], linear.model[start:stop], runs.given_weight[start:stop]
-        for j in range(stop - start):
-            residual[j] = signal[j] - model[j]
-            expected[j] = given[j] / (white[run] + given[j] * error * error * steepness[j])
-        if afresh:
-            for j in range(stop - start):
-                weight[j] = expected[j]
-        _factorise(weight, factors, stiffness[run])
+        noise, q = load(white, first), load(stiffness, first)
+        for i in range(0, stop - start, LANES):
+            own = load(given, i)
+            store(residual, i, load(signal, i) - load(model, i))
+            store(expected, i, own / (noise + own * repeated(error * error) * load(steepness, i)))
+        for i in range(stop - start if afresh else 0):
+            weight[i] = expected[i]
         for _ in range(3 if afresh else 1):
-            _baseline(baseline, residual, weight, factors, stiffness[run])
-            for j in range(stop - start):
-                excess = expected[j] * (residual[j] - baseline[j]) ** 2 * (1 / OUTLIER**2)
-                weight[j] = expected[j] / excess if excess > 1 else expected[j]
-            _factorise(weight, factors, stiffness[run])
-        steepest[run, 0] = steepest[run, 1] = 0.0
-        for j in range(stop - start):
-            linear.residual[start + j] = residual[j] - baseline[j]
-            if steepness[j] < _CLEAR_SLOPE**2 * white[run]:
-                linear.by_array[2, start + j] = 0.0
-            if given[j] > 0 and steepness[j] > steepest[run, 0]:
-                steepest[run, 0], steepest[run, 1] = steepness[j], residual[j] - baseline[j]
+            _factorise(work, weight, q)
+            _baseline(baseline, residual, work, weight, q)
+            for i in range(stop - start):
+                left[i] = residual[i] - baseline[i]
+                excess = expected[i] * (residual[i] - baseline[i]) ** 2 * (1 / OUTLIER**2)
+                weight[i] = expected[i] / excess if excess > 1 else expected[i]
+        by_smear = linear.by_array[2, start:stop]
+        for run in range(first, first + LANES):
+            most, at, clear = 0.0, np.uint64(0), _CLEAR_SLOPE**2 * white[run]
+            for j in range(runs.length[run]):
+                i = np.uint64(j * LANES + run - first)
+                by_smear[i] *= steepness[i] >= clear
+                if steepness[i] > most and given[i] > 0:
+                    most, at = steepness[i], i
+            steepest[run, 0], steepest[run, 1] = most, left[at] if most else 0.0
 
 
 @_loop
-def keep_sharp_slopes(
-    runs: Runs, linear: Linear, stiffness: np.ndarray, smooth: np.ndarray, factors: np.ndarray
-) -> None:
+def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.ndarray) -> None:
     """Take from the slopes what changes far more slowly than the baseline.
 
     That part tells nothing of a slow offset. But times a quick one it would imitate any noise that detectors share.
     """
-    for run in range(len(stiffness)):
-        start, stop = runs.edges[run], runs.edges[run + 1]
-        weight, stiffer = linear.weight[start:stop], _STIFFER * stiffness[run]
-        _factorise(weight, factors, stiffer)
+    smooth = work[0]
+    for bundle in range(len(runs.edges) - 1):
+        start, stop = runs.edges[bundle], runs.edges[bundle + 1]
+        weight, stiffer = linear.weight[start:stop], repeated(_STIFFER) * load(stiffness, bundle * LANES)
+        _factorise(work, weight, stiffer)
         for slope in (linear.slope_x[start:stop], linear.slope_y[start:stop]):
-            _baseline(smooth, slope, weight, factors, stiffer)
-            for j in range(stop - start):
-                slope[j] -= smooth[j]
+            _baseline(smooth, slope, work, weight, stiffer)
+            for i in range(stop - start):
+                slope[i] -= smooth[i]
 
 
 @lean_kernel
 def _less_change(
-    values: np.ndarray, runs: Runs, run: int, linear: Linear, gain: float, width: int, change: Unknowns
-) -> None:
-    """values = -J change, on one run."""
-    start, stop, offsets = runs.edges[run], runs.edges[run + 1], change.offsets[2 * runs.first_time[run] :]
+    values: np.ndarray, runs: Runs, bundle: int, linear: Linear, gains: np.ndarray, width: int, change: Unknowns,
+    whole: bool,
+) -> None:  # fmt: skip
+    """values = -J change, on one bundle: for the `whole` model, or else for the sky alone."""
+    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
     x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
+    for i in range(stop - start):
+        values[i] = value_at(change.knots, width, x[i], y[i])
+    level = load(model, 0)  # a constant belongs to the baseline, and would cost precision
+    gain, gain_change = load(gains, first), load(change.gains, first)
+    for i in range(0, stop - start, LANES):
+        store(values, i, gain_change * (level - load(model, i)) - gain * load(values, i))
+    if not whole:
+        return
     slope_x, slope_y = linear.slope_x[start:stop], linear.slope_y[start:stop]
-    level, gain_change = model[0], change.gains[run]  # a constant belongs to the baseline, and would cost precision
-    for j in range(stop - start):
-        values[j] = value_at(change.knots, width, x[j], y[j])
-    for j in range(stop - start):
-        moved = slope_x[j] * offsets[2 * j] + slope_y[j] * offsets[2 * j + 1]
-        values[j] = -gain * values[j] - gain_change * (model[j] - level) - moved
+    for lane in range(LANES):
+        offsets = change.offsets[2 * runs.first_time[first + lane] :]
+        for j in range(runs.length[first + lane]):
+            i = np.uint64(j * LANES + lane)
+            values[i] -= slope_x[i] * offsets[2 * j] + slope_y[i] * offsets[2 * j + 1]
     for k in range(ARRAY_EFFECTS):
         column, amount = linear.by_array[k, start:stop], change.array[k]
-        for j in range(stop - start if amount else 0):
-            values[j] -= amount * column[j]
+        for i in range(stop - start if amount else 0):
+            values[i] -= amount * column[i]
 
 
 @_loop
@@ -278,8 +300,8 @@ def less_changes(
     values: np.ndarray, runs: Runs, linear: Linear, gains: np.ndarray, width: int, change: Unknowns
 ) -> None:
     """values = -J change, on all runs."""
-    for run in range(len(gains)):
-        _less_change(values[runs.edges[run] :], runs, run, linear, gains[run], width, change)
+    for bundle in range(len(runs.edges) - 1):
+        _less_change(values[runs.edges[bundle] :], runs, bundle, linear, gains, width, change, True)
 
 
 @_loop
@@ -291,82 +313,120 @@ def add_gradient(
     width: int,
     change: Unknowns,
     with_residual: bool,
+    whole: bool,
     work: np.ndarray,
     out: Unknowns,
 ) -> None:
     """Add J' N^-1 (r - J change) to `out`, where J is the model's derivative and r its residual or nothing.
 
-    The `change` of the gains is relative.
+    The `change` of the gains is relative. Unless the model is `whole`, only the sky changes, and gets a gradient.
     """
     values, baseline = work[0], work[1]
-    for run in range(len(gains)):
-        start, stop, first, gain = runs.edges[run], runs.edges[run + 1], runs.first_time[run], gains[run]
-        x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
-        slope_x, slope_y, weight = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.weight[start:stop]
-        signal, score, count, level = runs.signal[start:stop], out.offsets[2 * first :], stop - start, model[0]
-        _less_change(values, runs, run, linear, gain, width, change)
-        if with_residual:
-            for j in range(count):
-                values[j] += signal[j] - model[j]
-        _baseline(baseline, values, weight, linear.factors[start:stop], stiffness[run])
-        along_model = 0.0
-        for j in range(count):
-            values[j] = weight[j] * (values[j] - baseline[j])
-            along_model += (model[j] - level) * values[j]
-        for j in range(count):
-            score[2 * j] += slope_x[j] * values[j]
-            score[2 * j + 1] += slope_y[j] * values[j]
-        for k in range(ARRAY_EFFECTS):
-            column, along_column = linear.by_array[k, start:stop], 0.0
-            for j in range(count):
-                along_column += column[j] * values[j]
-            out.array[k] += along_column
-        # Neighbours overlap without being aligned, and each would wait for the last one's store: so take them apart.
-        for first_sample in range(_STRIDE):
-            for j in range(first_sample, count, _STRIDE):
-                add_at(out.knots, width, x[j], y[j], gain * values[j])
-        out.gains[run] += along_model
+    for bundle in range(len(runs.edges) - 1):
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+        x, y, weight = linear.x[start:stop], linear.y[start:stop], linear.weight[start:stop]
+        signal, model, q = runs.signal[start:stop], linear.model[start:stop], load(stiffness, first)
+        _less_change(values, runs, bundle, linear, gains, width, change, whole)
+        for i in range(stop - start if with_residual else 0):
+            values[i] += signal[i] - model[i]
+        _factorise(work, weight, q)
+        _baseline(baseline, values, work, weight, q)
+        for i in range(stop - start):
+            values[i] = weight[i] * (values[i] - baseline[i])
+        if whole:
+            _add_to_effects(values, runs, bundle, linear, out)
+        for i in range(0, stop - start, LANES):
+            store(values, i, load(gains, first) * load(values, i))
+        for i in range(stop - start):
+            add_at(out.knots, width, x[i], y[i], values[i])
+
+
+@lean_kernel
+def _add_to_effects(values: np.ndarray, runs: Runs, bundle: int, linear: Linear, out: Unknowns) -> None:
+    """Add J' values, on one bundle, for all but the sky."""
+    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+    slope_x, slope_y, model = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.model[start:stop]
+    along_model, level = load(out.gains, first), load(model, 0)
+    for i in range(0, stop - start, LANES):
+        along_model = along_model + (load(model, i) - level) * load(values, i)
+    store(out.gains, first, along_model)
+    for lane in range(LANES):
+        score = out.offsets[2 * runs.first_time[first + lane] :]
+        for j in range(runs.length[first + lane]):
+            i = np.uint64(j * LANES + lane)
+            score[2 * j] += slope_x[i] * values[i]
+            score[2 * j + 1] += slope_y[i] * values[i]
+    for k in range(ARRAY_EFFECTS):
+        column, along_column = linear.by_array[k, start:stop], 0.0
+        for i in range(stop - start):
+            along_column += column[i] * values[i]
+        out.array[k] += along_column
 
 
 @_loop
-def add_information(
-    runs: Runs, linear: Linear, gains: np.ndarray, stiffness: np.ndarray, width: int, work: np.ndarray, out: Unknowns
-) -> None:
-    """Add what the samples tell of each unknown, were the others known.
+def add_weights(runs: Runs, linear: Linear, gains: np.ndarray, width: int, out: np.ndarray) -> None:
+    """Add each sample's weight to the nearest of the flattened knots."""
+    for bundle in range(len(runs.edges) - 1):
+        for i in range(np.uint64(runs.edges[bundle]), np.uint64(runs.edges[bundle + 1])):
+            gain = gains[np.uint64(bundle * LANES) + i % np.uint64(LANES)]
+            out[int(linear.y[i] + 0.5) * width + int(linear.x[i] + 0.5)] += linear.weight[i] * gain * gain
 
-    That is the weight at each knot, the elements xx, xy and yy of the information on the offset at each time, and
-    that on each run's gain and on the array's effects. The offset is taken to change more slowly than the baseline.
+
+@lean_kernel
+def _shares_of_product(
+    out: np.ndarray, one: np.ndarray, one_base: np.ndarray, other: np.ndarray, other_base: np.ndarray,
+    weight: np.ndarray, stiffness: Any,
+) -> Any:  # fmt: skip
+    """Each sample's share of one' N^-1 other, from their baselines. Returns each run's sum.
+
+    v' N^-1 v = (v - b)' W (v - b) + q |D b|^2, in which no share is negative.
     """
-    for run in range(len(gains)):
-        start, stop, q = runs.edges[run], runs.edges[run + 1], stiffness[run]
-        weight, factors, total = (
-            linear.weight[start:stop],
-            linear.factors[start:stop],
-            out.offsets[3 * runs.first_time[run] :],
-        )
+    sums = repeated(0.0)
+    for i in range(0, len(weight), LANES):
+        share = load(weight, i) * (load(one, i) - load(one_base, i)) * (load(other, i) - load(other_base, i))
+        if 0 < i < len(weight) - LANES:
+            share = share + stiffness * _bend(one_base, i) * _bend(other_base, i)
+        store(out, i, share)
+        sums = sums + share
+    return sums
+
+
+@lean_kernel
+def _bend(values: np.ndarray, i: int) -> Any:
+    return load(values, i - LANES) - repeated(2.0) * load(values, i) + load(values, i + LANES)
+
+
+@_loop
+def add_information(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.ndarray, out: Unknowns) -> None:
+    """Add what the samples tell of each unknown but the sky, were the others known.
+
+    That is the elements xx, xy and yy of the information on the offset at each time, and that on each run's gain and
+    on the array's effects. The offset is taken to change more slowly than the baseline.
+    """
+    values, base, base_y, xx, xy, yy = work[0], work[1], work[2], work[3], work[4], work[5]
+    for bundle in range(len(runs.edges) - 1):
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
         slope_x, slope_y, model = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.model[start:stop]
-        for j in range(stop - start):
-            work[0, j], work[1, j], work[2, j] = slope_x[j], slope_y[j], model[j] - model[0]
-        for k in range(3):
-            _baseline(work[3 + k], work[k], weight, factors, q)
-        on_gain = 0.0
-        for j in range(stop - start):
-            # v' N^-1 v = (v - b)' W (v - b) + q |D b|^2, in which no sample's share is negative.
-            left_x, left_y, left = work[0, j] - work[3, j], work[1, j] - work[4, j], work[2, j] - work[5, j]
-            bend_x = bend_y = bend = 0.0
-            if 0 < j < stop - start - 1:
-                bend_x = work[3, j - 1] - 2 * work[3, j] + work[3, j + 1]
-                bend_y = work[4, j - 1] - 2 * work[4, j] + work[4, j + 1]
-                bend = work[5, j - 1] - 2 * work[5, j] + work[5, j + 1]
-            total[3 * j] += weight[j] * left_x * left_x + q * bend_x * bend_x
-            total[3 * j + 1] += weight[j] * left_x * left_y + q * bend_x * bend_y
-            total[3 * j + 2] += weight[j] * left_y * left_y + q * bend_y * bend_y
-            on_gain += weight[j] * left * left + q * bend * bend
-            knot = int(linear.y[start + j] + 0.5) * width + int(linear.x[start + j] + 0.5)
-            out.knots[knot] += weight[j] * gains[run] ** 2
-        out.gains[run] += on_gain
+        weight, q = linear.weight[start:stop], load(stiffness, first)
+        _factorise(work, weight, q)
+        _baseline(base, slope_x, work, weight, q)
+        _baseline(base_y, slope_y, work, weight, q)
+        _shares_of_product(xx, slope_x, base, slope_x, base, weight, q)
+        _shares_of_product(xy, slope_x, base, slope_y, base_y, weight, q)
+        _shares_of_product(yy, slope_y, base_y, slope_y, base_y, weight, q)
+        for lane in range(LANES):
+            sums = out.offsets[3 * runs.first_time[first + lane] :]
+            for j in range(runs.length[first + lane]):
+                i = np.uint64(j * LANES + lane)
+                sums[3 * j] += xx[i]
+                sums[3 * j + 1] += xy[i]
+                sums[3 * j + 2] += yy[i]
+
+        for i in range(0, stop - start, LANES):
+            store(values, i, load(model, i) - load(model, 0))
+        _baseline(base, values, work, weight, q)
+        store(out.gains, first, load(out.gains, first) + _shares_of_product(xx, values, base, values, base, weight, q))
         for k in range(ARRAY_EFFECTS):
             column = linear.by_array[k, start:stop]
-            _baseline(work[0], column, weight, factors, q)
-            for j in range(stop - start):
-                out.array[k] += weight[j] * column[j] * (column[j] - work[0, j])
+            _baseline(base, column, work, weight, q)
+            out.array[k] += total(_shares_of_product(xx, column, base, column, base, weight, q))

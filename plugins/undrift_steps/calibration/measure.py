@@ -8,6 +8,7 @@ import numpy as np
 
 from undrift import Grid, Timelines, workspace
 from undrift_steps.calibration.array_model import FOCAL_PLANE, ArrayModel
+from undrift_steps.calibration.bundles import bundled
 from undrift_steps.calibration.corrections import Compass, grid_axes
 from undrift_steps.calibration.fit import detect, follow_jitter, keep_significant, take_in
 from undrift_steps.calibration.gain_model import GainModel, number_detectors
@@ -92,7 +93,8 @@ def measure(
 
     def chosen(wanted: int) -> tuple[list[Piece], float]:
         count = _make_room(data, shape, samples or wanted)
-        return [Piece.of(part) for part in choose_runs(data, sky, image, speeds, count, unit)], count / data.size
+        parts = bundled(choose_runs(data, sky, image, speeds, count, unit))
+        return [Piece.of(part) for part in parts], count / data.size
 
     pointing = PointingModel(paths, effects if tracks else ())
     speed = float(np.median(speeds))
@@ -201,7 +203,7 @@ def _on_sky(
         warp=warp * arcsec,
         rounds=fit.rounds,
         converged=fit.converged,
-        samples=sum(workspace().comm.allgather(sum(len(piece.part.runs.x) for piece in pieces))),
+        samples=sum(workspace().comm.allgather(sum(int(piece.part.runs.length.sum()) for piece in pieces))),
     )
 
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from undrift import workspace
 from undrift_steps.calibration.array_model import ArrayModel
+from undrift_steps.calibration.bundles import Part
 from undrift_steps.calibration.evidence import NO_EFFECT, SPLINE_MISFIT, Prior
 from undrift_steps.calibration.gain_model import LEAST_GAIN_ERROR, GainModel
-from undrift_steps.calibration.kernels import ARRAY_EFFECTS, WORK_ROWS, Linear
+from undrift_steps.calibration.kernels import ARRAY_EFFECTS, LANES, WORK_ROWS, Linear
 from undrift_steps.calibration.pointing_model import PointingModel
-from undrift_steps.calibration.sampling import Part
 from undrift_steps.calibration.sky_prior import SkyPrior
 from undrift_steps.model.sky import Sky
+from undrift_steps.numerics.compiled import aligned_zeros
 
 
 @dataclass
@@ -78,7 +80,8 @@ class Fit:
 
     def split(self, vector: np.ndarray) -> list[np.ndarray]:
         """The sky's part of a vector of all unknowns, and then each model's."""
-        return np.split(vector, np.cumsum([self.sky.knots.size, len(self.pointing.values), len(self.gains.values)]))
+        edges = accumulate([0, self.sky.knots.size, *(len(model.values) for model in self.models)])
+        return [vector[start:stop] for start, stop in pairwise(edges)]
 
     def describe(self, name: str) -> tuple[np.ndarray, np.ndarray, float, int]:
         """An effect's places among the unknowns, the information on each, their least error, and its axes."""
@@ -105,15 +108,33 @@ class Piece:
     @classmethod
     def of(cls, part: Part) -> Piece:
         runs, samples = len(part.row), len(part.runs.x)
-        rows, by_array = (np.zeros((n, samples), np.float32) for n in (len(Linear._fields) - 2, ARRAY_EFFECTS))
-        linear = Linear._make([*rows, np.zeros((samples, 2)), by_array])
-        work = np.zeros((WORK_ROWS, np.diff(part.runs.edges).max() + 1))
+        rows, by_array = (np.zeros((n, samples), np.float32) for n in (len(Linear._fields) - 1, ARRAY_EFFECTS))
+        linear = Linear._make([*rows, by_array])
+        linear.x[:] = linear.y[:] = 1  # the samples that fill up a bundle are never placed, but must lie on the knots
+        work = aligned_zeros((WORK_ROWS, np.diff(part.runs.edges).max()))
         return cls(part, linear, work, np.ones(runs), np.ones(runs), np.ones(runs))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """For each sample, the value of its run."""
+        return values.reshape(-1, LANES).repeat(np.diff(self.part.runs.edges) // LANES, axis=0).ravel()
+
+    def run_sums(self, values: np.ndarray) -> np.ndarray:
+        """For each run, the sum of its samples' values."""
+        return np.add.reduceat(values.reshape(-1, LANES), self.part.runs.edges[:-1] // LANES).ravel()
+
+    def at(self, run: np.ndarray | int, place: np.ndarray) -> np.ndarray:
+        """The index of the sample that has that place in its run."""
+        return self.part.runs.edges[run // LANES] + run % LANES + LANES * place
+
+    def places(self) -> np.ndarray:
+        """Each sample's place in its run; 0 for those that fill up a bundle."""
+        edges = self.part.runs.edges
+        place = (np.arange(edges[-1]) - edges[:-1].repeat(np.diff(edges))) // LANES
+        return place * (place < self.spread(self.part.runs.length))
 
     def times(self) -> np.ndarray:
         """Each sample's index among the times of all scans."""
-        runs = self.part.runs
-        return np.arange(len(runs.x)) + (runs.first_time - runs.edges[:-1]).repeat(np.diff(runs.edges))
+        return self.spread(self.part.runs.first_time) + self.places()
 
     def subtract(self, values: np.ndarray) -> None:
         """From the fit's own copy of the signal."""
@@ -138,8 +159,8 @@ def places_in_array(pieces: Sequence[Piece], path: np.ndarray) -> tuple[np.ndarr
 
     def places(piece: Piece) -> np.ndarray:
         runs = piece.part.runs
-        middle = np.diff(runs.edges) // 2
-        at, (x, y) = runs.edges[:-1] + middle, path[:, runs.first_time + middle]
+        middle = runs.length // 2
+        at, (x, y) = piece.at(np.arange(len(middle)), middle), path[:, runs.first_time + middle]
         offset = (runs.x[at] - x) + 1j * (runs.y[at] - y)
         offset = offset[(runs.given_weight[at] > 0) & np.isfinite(offset)]
         return np.column_stack([np.full(len(offset), piece.part.scan), offset])

@@ -5,13 +5,13 @@ which has far more pixels than there are unknowns, that is still nothing. So the
 sharpest emission, and an even share of all the others.
 """
 
-from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from undrift import Block, Scan, Timelines
-from undrift_steps.calibration.kernels import Runs
 from undrift_steps.calibration.sky_prior import KNOTS_PER_BEAM
 from undrift_steps.model.geometry import detector_ranks, run_edges, scan_ranks
 from undrift_steps.model.sky import Sky, steepness
@@ -19,7 +19,7 @@ from undrift_steps.numerics.binning import scan_map
 from undrift_steps.numerics.splines import fill_holes
 from undrift_steps.toolkit import Placer, grid_of
 
-BYTES_PER_SAMPLE = 80  # of Runs and Linear, with their copy while they are gathered
+BYTES_PER_SAMPLE = 80  # of Runs and Linear, and of the Chosen that they are made from
 _SHARE = 0.04  # of a large observation
 _FEWEST = 300_000  # samples: fewer would save no time worth having
 _PER_KNOT = 4  # samples, which a smaller observation gets for each knot of its sky
@@ -35,15 +35,17 @@ _SHARP = 5.0  # times the usual slope: a run that crosses this tells as much as 
 _SHARP_SHARE = 0.35  # the most of the samples that go to such runs
 
 
-@dataclass(frozen=True)
-class Part:
-    """Some `runs` of one `scan`, with the `row` of each one's detector."""
+class Chosen(NamedTuple):
+    """Runs of one scan, laid end to end."""
 
-    scan: int
     row: np.ndarray
-    runs: Runs
+    """Of each run's detector."""
     lot: np.ndarray
     """For each run, a number from 0 to 1 by which a share of these runs can be taken."""
+    first_time: np.ndarray
+    length: np.ndarray
+    samples: np.ndarray
+    """(4, samples), in float32: x, y, the signal and the given weight."""
 
 
 def samples_wanted(data: Timelines, knots: int) -> int:
@@ -64,8 +66,11 @@ def samples_for_jitter(data: Timelines, knots: int) -> int:
 
 def choose_runs(
     data: Timelines, sky: Sky, image: np.ndarray, speeds: list[float], samples: int, unit: float
-) -> list[Part]:
-    """This rank's runs, of about `samples` in all. `speeds` are in knots a sample; the signal is divided by `unit`."""
+) -> list[list[Chosen]]:
+    """This rank's runs of each scan, of about `samples` in all.
+
+    `speeds` are in knots a sample. The signal is divided by `unit`.
+    """
     edges = [_cuts(scan, speed) for scan, speed in zip(data.scans, speeds, strict=True)]
     lots = _lots(data, edges)
     chosen = _choose(data, image, edges, lots, samples)
@@ -74,9 +79,9 @@ def choose_runs(
     placer = Placer(grid_of(data)) if any(scan.has_positions for scan in data.scans) else None
     first_times = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
 
-    def gather(parts: list[Part], block: Block) -> None:
+    def gather(found: list[tuple[int, Chosen]], block: Block) -> None:
         long_enough = np.diff(edges[block.index]) >= _FEWEST_GOOD
-        piece, row = np.nonzero((chosen[block.index][block.rows] & long_enough).T)  # neighbours on the sky, together
+        row, piece = np.nonzero(chosen[block.index][block.rows] & long_enough)
         if not len(row):
             return
         first, length = edges[block.index][piece], np.diff(edges[block.index])[piece]
@@ -102,13 +107,15 @@ def choose_runs(
             (signal - run_mean(signal)) / unit,
             weight / np.where(good, run_mean(weight), 1.0),
         )
-        arrays = (np.where(good, values, 0).astype(np.float32) for values in columns)
-        runs = Runs(starts, first + first_times[block.index], *arrays)
-        parts.append(
-            Part(block.index, row + block.rows.start, runs, lots[block.index][block.rows][row, piece] * 1000 % 1)
-        )
+        values = np.where(good, np.array(columns, np.float32), 0)
+        row += block.rows.start
+        lot = lots[block.index][row, piece] * 1000 % 1
+        found.append((block.index, Chosen(row, lot, first + first_times[block.index], length, values)))
 
-    return [part for parts in data.fold(list, gather, "choosing samples") for part in parts]
+    by_scan: list[list[Chosen]] = [[] for _ in data.scans]
+    for scan, runs in chain.from_iterable(data.fold(list, gather, "choosing samples")):
+        by_scan[scan].append(runs)
+    return by_scan
 
 
 def _clear_of_jumps(signal: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -4,15 +4,20 @@ The prior is on the Laplacian of the knots. Its variance is measured from place 
 sharp, while blank sky goes flat and offers no noise to lock on.
 """
 
+from itertools import pairwise
+
 import numpy as np
-from scipy import ndimage
 
 from undrift_steps.calibration.multigrid import add_refined, coarsened, laplacian
 from undrift_steps.numerics.robust import thinned
+from undrift_steps.numerics.smoothing import separable_filter
 
 KNOTS_PER_BEAM = 3.0  # with so many to its FWHM, a spline follows a Gaussian to 0.3% of the peak
-LEVELS = 3
-"""How often the preconditioner doubles the knots' spacing. The knots' sides must be halved so many times."""
+LEVELS = 5
+"""How often the preconditioner doubles the knots' spacing. The knots' sides must be halved so many times.
+
+With fewer, wide and bright emission comes in slowly, and the detectors' gains make up for what is missing.
+"""
 
 _REACH = 5  # knots over which the sky's roughness and the data's weight are averaged
 _GAUSSIAN = np.array([1, 4, 6, 4, 1]) / 16  # of one knot: it leaves a point source 1/5 of its roughness, noise 1/125
@@ -56,7 +61,7 @@ class SkyPrior:
         self._variances = self._level_variances(weight)
 
     def _level_variances(self, weight: np.ndarray) -> list[np.ndarray]:
-        """For each level, the variance of each knot were all others known."""
+        """For each level, the step of each knot for a unit of score: from its variance were all others known."""
         finest = 1 / (_FINEST_SQUARE * _local_mean(weight, 3) + _FINEST_LAPLACIAN * self.stiffness)
         variances = [0 * finest if self.coarse else finest]
         density, stiffness, corner = weight, self.stiffness, self.corner / 2 if self.coarse else self.corner
@@ -64,7 +69,10 @@ class SkyPrior:
             density, stiffness, area = coarsened(density) / 4, coarsened(stiffness) / 4, 4.0**level
             from_data = density / (1 / (_SQUARE * area) + corner**4 * area / _CURVATURE)
             variances.append(1 / (from_data + _LAPLACIAN * stiffness / area))
-        return variances
+        # Where the data fix the sky, every level would otherwise take the whole step.
+        variances[1:] = [np.maximum(own - coarsened(finer) / 16, 0) for finer, own in pairwise(variances)]
+        # Knots overlap, and so together they would overshoot. The solver would then neglect the other unknowns.
+        return [_FINEST_SQUARE * own for own in variances]
 
     def penalty(self, knots: np.ndarray, out: np.ndarray) -> None:
         """Apply the prior's inverse covariance to flattened knots."""
@@ -89,6 +97,5 @@ def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _smoothed(image: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    for axis in range(2):
-        image = ndimage.correlate1d(image, weights, axis, mode="nearest")
-    return image
+    reach = len(weights) // 2
+    return separable_filter(np.pad(image, reach, "edge"), weights)[reach:-reach, reach:-reach].copy()

@@ -10,20 +10,25 @@ from undrift_steps.calibration.kernels import Unknowns
 from undrift_steps.calibration.pieces import Fit, Piece, pairs_from
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
-_ITERATIONS = (4, 24)  # the least and the most in a round
+# The least and the most iterations of a solve. What the sky can imitate comes late and by fits: jitter's warp, and
+# without jitter the scans' gains. Otherwise a new round, with better weights, gains more than further iterations.
+_FOR_SKY, _FOR_STEADY, _FOR_JITTER, _FOR_ERRORS = (4, 6), (12, 12), (8, 24), (4, 24)
+_FITS = 4  # iterations, over which their gain is averaged under jitter
 _ENOUGH = 0.002  # of the noise in the sky, or of all that a solve has gained: an iteration that gains less is the last
 
 
-def information(fit: Fit, pieces: Sequence[Piece], for_jitter: bool) -> tuple[np.ndarray, ...]:
-    """The weight at each knot; and the information on the offset at each time, as xx, xy and yy, on each gain, and on
-    each effect of the array."""
+def information(fit: Fit, pieces: Sequence[Piece], whole: bool, for_jitter: bool) -> tuple[np.ndarray, ...]:
+    """The weight at each knot; and for the `whole` model the information on the offset at each time, as xx, xy and yy,
+    on each gain, and on each effect of the array."""
     width = fit.sky.knots.shape[1]
 
     def add(piece: Piece, out: Unknowns) -> None:
         runs, linear = piece.part.runs, piece.linear
         if for_jitter:
-            kernels.keep_sharp_slopes(runs, linear, piece.stiffness, piece.work[0], piece.work[1:3].reshape(-1, 2))
-        kernels.add_information(runs, linear, piece.gains, piece.stiffness, width, piece.work, out)
+            kernels.keep_sharp_slopes(runs, linear, piece.stiffness, piece.work)
+        if whole:
+            kernels.add_information(runs, linear, piece.stiffness, piece.work, out)
+        kernels.add_weights(runs, linear, piece.gains, width, out.knots)
 
     total, on_offsets = _total(fit, pieces, 3, add)
     weight, _, on_gains, on_array = fit.split(total)
@@ -31,15 +36,18 @@ def information(fit: Fit, pieces: Sequence[Piece], for_jitter: bool) -> tuple[np
 
 
 def gradient(
-    fit: Fit, pieces: Sequence[Piece], change: np.ndarray, with_residual: bool
+    fit: Fit, pieces: Sequence[Piece], change: np.ndarray, with_residual: bool, whole: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """J' N^-1 (r - J change) for all unknowns, and its part for the offset at each time. r may be left out."""
+    """J' N^-1 (r - J change) for all unknowns, and its part for the offset at each time. r may be left out.
+
+    Unless the model is `whole`, this is of the sky alone.
+    """
     on_piece, width = _on_pieces(fit, change), fit.sky.knots.shape[1]
 
     def add(piece: Piece, out: Unknowns) -> None:
         runs, own = piece.part.runs, on_piece(piece)
         kernels.add_gradient(
-            runs, piece.linear, piece.gains, piece.stiffness, width, own, with_residual, piece.work, out
+            runs, piece.linear, piece.gains, piece.stiffness, width, own, with_residual, whole, piece.work, out
         )
 
     total, on_offsets = _total(fit, pieces, 2, add)
@@ -53,7 +61,7 @@ def scatter_along(fit: Fit, pieces: Sequence[Piece], change: np.ndarray) -> floa
 
     def squares(piece: Piece) -> np.ndarray:
         terms = changes(piece) * piece.linear.weight * piece.linear.residual
-        return np.array([[np.sum(np.add.reduceat(terms, piece.part.runs.edges[:-1]) ** 2), 0.0]])
+        return np.array([[np.sum(piece.run_sums(terms) ** 2), 0.0]])
 
     return float(pairs_from(pieces, squares).sum())
 
@@ -93,40 +101,42 @@ def covariance_times(fit: Fit, pieces: Sequence[Piece], vector: np.ndarray) -> n
 
 def penalty(fit: Fit, vector: np.ndarray, whole: bool = True) -> np.ndarray:
     """Apply the priors' inverse covariance."""
-    result = np.zeros(fit.size)
+    result = np.empty(fit.size)
     (sky, *parts), (sky_out, *outs) = fit.split(vector), fit.split(result)
     fit.prior.penalty(sky, sky_out)
-    for model, part, out in zip(fit.models, parts, outs, strict=True) if whole else ():
-        out[:] = model.penalty(part)
+    for model, part, out in zip(fit.models, parts, outs, strict=True):
+        out[:] = model.penalty(part) if whole else 0
     return result
 
 
 def _iterate(fit: Fit, pieces: Sequence[Piece], state: Iterate, whole: bool, noise: float) -> np.ndarray:
     sizes = []
+    least, most = _FOR_ERRORS if not noise else _FOR_STEADY if whole else _FOR_SKY
+    if "jitter" in fit.found:
+        least, most = _FOR_JITTER
 
     def precondition(vector: np.ndarray) -> np.ndarray:
-        result = np.zeros(fit.size)
+        result = np.empty(fit.size)
         (sky, *parts), (sky_out, *outs) = fit.split(vector), fit.split(result)
         fit.prior.solve(sky, sky_out)
-        for model, part, out in zip(fit.models, parts, outs, strict=True) if whole else ():
-            out[:] = model.solve(part)
+        for model, part, out in zip(fit.models, parts, outs, strict=True):
+            out[:] = model.solve(part) if whole else 0
         sizes.append(vector @ result)
         return result
 
     def multiply(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
         (vector,) = vectors
-        product = penalty(fit, vector, whole) - gradient(fit, pieces, vector, with_residual=False)[0]
+        product = penalty(fit, vector, whole)
+        product -= gradient(fit, pieces, vector, with_residual=False, whole=whole)[0]
         if whole:
             fit.split(product)[1][:] += fit.pointing.damping(fit.split(vector)[1])
         return [product]
 
     def done(state: Iterate) -> bool:
-        gains, (least, most) = np.multiply(state.alphas, sizes), _ITERATIONS
-        # What the sky can imitate comes late and by fits: jitter's warp, and without jitter the scans' gains.
-        with_jitter = "jitter" in fit.found
-        if len(gains) < least * (2 if with_jitter else 3 if whole and noise else 1):
+        gains = np.multiply(state.alphas, sizes)
+        if len(gains) < least:
             return False
-        latest = gains[-least:].mean() if with_jitter else gains[-1]
+        latest = gains[-_FITS:].mean() if "jitter" in fit.found else gains[-1]
         enough = _ENOUGH * max(noise, _ENOUGH * gains.sum() if noise else 10 * gains.sum())
         return len(gains) >= most or bool(latest < enough)
 

@@ -74,7 +74,7 @@ def remove_interference(fit: Fit, pieces: Sequence[Piece]) -> None:
 
 def excess_without_sky(fit: Fit, pieces: Sequence[Piece]) -> float:
     """The `excess` that the signal has before any sky is taken from it."""
-    blank = replace(fit, sky=replace(fit.sky, knots=np.zeros(fit.sky.knots.shape)))
+    blank = replace(fit, sky=replace(fit.sky, knots=np.zeros((4, 4))))  # the fewest that hold a spline
     return blank.excess if _measure_noise(blank, pieces) else np.inf
 
 

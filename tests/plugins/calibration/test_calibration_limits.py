@@ -99,11 +99,11 @@ def test_a_mean_shift_of_all_scans_is_no_jitter():
 def piece_of(residuals):
     """Runs of unit weight over the same times. What is subtracted from them is listed in `taken`."""
     count, length = residuals.shape
-    taken, runs = [], Stub(edges=length * np.arange(count + 1))
+    taken, runs = [], Stub(length=np.full(count, length))
     return Stub(
         linear=Stub(residual=residuals.ravel(), weight=np.ones(residuals.size)),
         part=Stub(runs=runs, lot=np.zeros(count)),
-        gains=np.ones(count),
+        at=lambda run, place: run * length + place,
         times=lambda: np.tile(np.arange(length), count),
         subtract=taken.append,
         taken=taken,
@@ -141,20 +141,22 @@ def test_four_tones_are_removed_at_most():
 
 
 def reweighed(residual, steepness):
-    """One run of unit noise, with that residual at one sample."""
-    zeros, ones = np.zeros(200, np.float32), np.ones(200, np.float32)
-    signal = np.where(np.arange(200) == 100, residual, zeros).astype(np.float32)
-    runs = kernels.Runs(np.array([0, 200]), np.zeros(1, int), zeros, zeros, signal, ones)
+    """One bundle of unit noise, with that residual at one sample."""
+    count, each = 200 * kernels.LANES, np.ones(kernels.LANES, int)
+    zeros, ones = np.zeros(count, np.float32), np.ones(count, np.float32)
+    signal = np.where(np.arange(count) == count // 2, residual, zeros).astype(np.float32)
+    runs = kernels.Runs(np.array([0, count]), 0 * each, 200 * each, zeros, zeros, signal, ones)
     arrays = dict.fromkeys(kernels.Linear._fields, zeros) | {"steepness": steepness * ones}
-    arrays |= {"factors": np.zeros((200, 2)), "by_array": np.ones((3, 200), np.float32)}
+    arrays |= {"by_array": np.ones((3, count), np.float32)}
     linear = kernels.Linear(**{name: values.copy() for name, values in arrays.items()})
-    kernels.reweigh.py_func(runs, linear, np.ones(1), np.full(1, 1e9), 0.0, True, np.zeros((6, 201)), np.zeros((1, 2)))
+    work, steepest = np.zeros((kernels.WORK_ROWS, count)), np.zeros((kernels.LANES, 2))
+    kernels.reweigh(runs, linear, 1.0 * each, 1e9 * each, 0.0, True, work, steepest)
     return linear
 
 
 @either_side(2.8, 3.2)
 def test_a_sample_loses_weight_beyond_three_sigma(value, over):
-    assert (reweighed(value, 0).weight[100] < 1) == over
+    assert (reweighed(value, 0).weight < 1).any() == over
 
 
 @either_side(4.5, 5.5)
@@ -249,18 +251,30 @@ def test_passes_that_are_three_tenths_of_a_knot_off_are_first_aligned_roughly(va
     assert bool(aligned) == over
 
 
-@pytest.mark.parametrize(("gain", "iterations"), [(0.0018, 4), (0.0022, 24)])
-def test_a_solve_takes_4_to_24_iterations_and_ends_at_a_gain_of_two_thousandths(gain, iterations, monkeypatch):
+def test_passes_that_one_round_has_drawn_together_need_no_rough_alignment(scripted, monkeypatch):
+    def weigh(fit, *_, **__):
+        fit.pointing_error = 0.35 if fit.rounds < 3 else 0.25
+        return True
+
+    monkeypatch.setattr(rounds, "weigh", weigh)
+    monkeypatch.setattr(rounds, "_align_roughly", lambda *_: pytest.fail("aligned"))
+    rounds.detect(scripted(pointing=Stub(priors={"lag": Stub(variance=1)}, effects=())), [], 1)
+
+
+@either_side(0.0018, 0.0022)
+@pytest.mark.parametrize(("found", "limits"), [([], (4, 6)), (["lag"], (12, 12)), (["jitter"], (8, 24))])
+def test_a_solve_ends_within_its_limits_at_a_gain_of_two_thousandths(value, over, found, limits, monkeypatch):
     def solver(state, done, precondition):
         while not done(state):
             precondition(np.ones(1))
-            state.alphas.append(gain)
+            state.alphas.append(value)
 
     monkeypatch.setattr(system, "conjugate_gradients", solver)
     monkeypatch.setattr(system, "run_together", lambda *_: None)
-    fit = Stub(size=1, found=[], split=lambda vector: [vector], prior=Stub(solve=lambda vector, out: out.fill(1)))
-    system._iterate(fit, [], state := Stub(alphas=[], x=None), False, 1.0)
-    assert len(state.alphas) == iterations
+    fit = Stub(size=1, found=found, models=[], split=lambda vector: [vector])
+    fit.prior = Stub(solve=lambda vector, out: out.fill(1))
+    system._iterate(fit, [], state := Stub(alphas=[], x=None), bool(found), 1.0)
+    assert len(state.alphas) == limits[over]
 
 
 @either_side(4.0, 5.0)
@@ -286,7 +300,7 @@ def test_an_effect_that_is_no_longer_seen_is_taken_back_if_it_is_over_a_thousand
 @either_side(11, 12)
 def test_a_run_has_twelve_good_samples(value, over):
     data = Timelines(Scan(np.arange(float(value)), pixel=np.arange(value)), grid=Grid((4, 4)))
-    assert len(sampling.choose_runs(data, Sky(None, (4, 4)), np.zeros((4, 4)), [1.0], 100, 1.0)) == over
+    assert len(sampling.choose_runs(data, Sky(None, (4, 4)), np.zeros((4, 4)), [1.0], 100, 1.0)[0]) == over
 
 
 @either_side(1.3, 1.4)
