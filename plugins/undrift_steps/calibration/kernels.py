@@ -16,7 +16,7 @@ import numpy as np
 
 from undrift_steps.numerics.compiled import kernel, lean_kernel
 from undrift_steps.numerics.splines import add_at, slopes_at, value_at
-from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
+from undrift_steps.numerics.vectors import WIDTH, load, prefetch, repeated, store, total
 
 LANES = WIDTH
 """The runs in a bundle."""
@@ -27,6 +27,7 @@ WORK_ROWS = 8  # of the kernels' `work`, each one as long as the longest bundle
 _CLEAR_SLOPE = 5.0
 _RIDGE = 1e-12  # keeps the baseline of a run without weight at zero
 _STIFFER = 16.0  # which halves the frequency
+_AHEAD = 32  # samples, in which a knot has come from memory
 _CLIP = 2.5  # times the mean absolute step: larger steps count as this large
 _CLIPPED_MEAN = 0.778  # what that makes of the mean absolute value of a unit Gaussian
 
@@ -268,6 +269,13 @@ def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: n
 
 
 @lean_kernel
+def _fetch_ahead(knots: np.ndarray, width: int, x: np.ndarray, y: np.ndarray, i: int) -> None:
+    """Ask for the knots of a later sample. The processor does not foresee a path across the rows."""
+    later = np.uint64(min(i + _AHEAD, len(x) - 1))
+    prefetch(knots, int(y[later]) * width + int(x[later]))
+
+
+@lean_kernel
 def _less_change(
     values: np.ndarray, runs: Runs, bundle: int, linear: Linear, gains: np.ndarray, width: int, change: Unknowns,
     whole: bool,
@@ -276,6 +284,7 @@ def _less_change(
     start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
     x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
     for i in range(stop - start):
+        _fetch_ahead(change.knots, width, x, y, i)
         values[i] = value_at(change.knots, width, x[i], y[i])
     level = load(model, 0)  # a constant belongs to the baseline, and would cost precision
     gain, gain_change = load(gains, first), load(change.gains, first)
@@ -338,6 +347,7 @@ def add_gradient(
         for i in range(0, stop - start, LANES):
             store(values, i, load(gains, first) * load(values, i))
         for i in range(stop - start):
+            _fetch_ahead(out.knots, width, x, y, i)
             add_at(out.knots, width, x[i], y[i], values[i])
 
 

@@ -1,8 +1,10 @@
 """Measure the pointing and the gains of timelines on their own sky."""
 
 import math
+import operator
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,13 @@ from undrift_steps.calibration.fit import detect, follow_jitter, keep_significan
 from undrift_steps.calibration.gain_model import GainModel, number_detectors
 from undrift_steps.calibration.pieces import Fit, Piece, places_in_array
 from undrift_steps.calibration.pointing_model import PointingModel, speed_of
-from undrift_steps.calibration.sampling import BYTES_PER_SAMPLE, choose_runs, samples_for_jitter, samples_wanted
+from undrift_steps.calibration.sampling import (
+    BYTES_PER_SAMPLE,
+    FirstMap,
+    choose_runs,
+    samples_for_jitter,
+    samples_wanted,
+)
 from undrift_steps.calibration.significance import SIGNIFICANCE
 from undrift_steps.calibration.sky_prior import KNOTS_PER_BEAM, LEVELS, SkyPrior
 from undrift_steps.calibration.tracks import Track
@@ -26,7 +34,8 @@ from undrift_steps.model.sky import Sky, knots_needed
 from undrift_steps.numerics.binning import mean_of
 from undrift_steps.numerics.gnomonic import angles_of
 from undrift_steps.numerics.smoothing import FWHM_PER_SIGMA
-from undrift_steps.toolkit import Maps, beam_in_pixels, bin_moments, grid_of
+from undrift_steps.numerics.splines import fill_holes
+from undrift_steps.toolkit import Maps, beam_in_pixels, bin_moments, each_in_threads, grid_of
 
 POINTING = ("lag", "shifts", "jitter")
 GAINS = ("detector_gains", "scan_gains")
@@ -86,14 +95,14 @@ def measure(
 
     shape = knots_needed(grid.shape, spacing, 2**LEVELS)
     _make_room(data, shape, 0)
-    sky = Sky.through(image).resampled(spacing, 2**LEVELS)
+    sky, first_map = _from_image(image, spacing)
     paths = _paths_on(sky, data, tracks)
     speeds = [speed_of(path) or 1.0 for path in paths]
     knots = np.isfinite(image).sum() / spacing**2
 
     def chosen(wanted: int) -> tuple[list[Piece], float]:
         count = _make_room(data, shape, samples or wanted)
-        parts = bundled(choose_runs(data, sky, image, speeds, count, unit))
+        parts = bundled(choose_runs(data, sky, first_map, speeds, count, unit))
         return [Piece.of(part) for part in parts], count / data.size
 
     pointing = PointingModel(paths, effects if tracks else ())
@@ -111,6 +120,16 @@ def measure(
         follow_jitter(fit, pieces, share)
     errors = keep_significant(fit, pieces, share)
     return _on_sky(fit, pieces, errors, grid, knots, pivots if tracks else None)
+
+
+def _from_image(image: np.ndarray, spacing: float) -> list[Any]:
+    """The first `Sky`, with knots so many pixels apart, and the `FirstMap`. Each has a thread."""
+    filled = fill_holes(image)
+    tasks = [
+        lambda: Sky.through(filled).resampled(spacing, 2**LEVELS),
+        lambda: FirstMap.of(filled, np.isfinite(image), KNOTS_PER_BEAM * spacing),
+    ]
+    return each_in_threads(operator.call, tasks)
 
 
 def _array_model(

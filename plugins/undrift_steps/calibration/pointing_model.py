@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from undrift_steps.calibration.evidence import (
@@ -47,18 +48,21 @@ class PointingModel:
         self.node_time = max(_NODE_BEAMS * KNOTS_PER_BEAM / self.speed, 2 * max(intervals))
         self.scan_of_time = np.repeat(np.arange(len(tracks)), [len(track.time) for track in tracks])
 
-        times = np.arange(len(self.scan_of_time))
         velocity = np.hstack(
             [(t.back_by(-dt) - t.back_by(dt)) / (2 * dt) for t, dt in zip(tracks, intervals, strict=True)]
         )
-        shifts = sparse.csr_array((np.ones(len(times)), (times, self.scan_of_time)))
-        nodes, self._linked = _nodes(tracks, self.node_time)
-        both_axes = sparse.kron(sparse.hstack([shifts, nodes]), sparse.eye_array(2))
         self.velocity = np.ascontiguousarray(velocity.T / self.speed)
         """(times, 2), in units of the usual speed."""
-        lag = sparse.csr_array(-self.velocity.reshape(-1, 1))
-        self.design = sparse.csr_array(sparse.hstack([lag, both_axes]))
         self.first_node = 1 + 2 * len(tracks)
+        # For each time and axis: the unknowns that move the array, and by how much.
+        terms = [(0, -self.velocity), (1 + _both_axes(self.scan_of_time), 1.0)]
+        places, self._linked = _nodes(tracks, self.node_time)
+        if "jitter" in effects:
+            share, before = np.modf(places[:, np.newaxis])
+            node = self.first_node + _both_axes(before[:, 0].astype(int))
+            terms += [(node, 1 - share), (node + 2, share)]
+        self.design = _design(terms, self.first_node + 2 * (len(self._linked) + 1))
+        self._transposed = self.design.T.tocsr()
         self.values = np.zeros(self.design.shape[1])
 
         self.priors: dict[str, Prior] = dict.fromkeys(("lag", "shifts", "jitter"), NO_EFFECT)
@@ -102,7 +106,7 @@ class PointingModel:
         return (self.design @ values).reshape(-1, 2)
 
     def transpose(self, offsets: np.ndarray) -> np.ndarray:
-        return self.design.T @ offsets.ravel()
+        return self._transposed @ offsets.ravel()
 
     def choose_priors(self, information: np.ndarray, score: np.ndarray, shrinkage: float, with_jitter: bool) -> None:
         """Decide which effects the data show; whether there is jitter only `with_jitter`.
@@ -115,8 +119,9 @@ class PointingModel:
         self._damping = seen * (_WAVENUMBER**2 / 2 * shrinkage / max(int(seen.sum()), 1))
         self.usual_information = _usual(information)
         blocks = (information[:, [0, 1, 1, 2]] + self._damping * [1, 0, 0, 1]).reshape(-1, 2, 2)
-        weights = sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
-        matrix = sparse.csr_array(self.design.T @ (weights.tocsr() @ self.design))
+        own = _both_axes(np.arange(len(blocks)))
+        weights = _design([(own[:, [axis, axis]], blocks[..., axis]) for axis in range(2)], own.size)
+        matrix = self._transposed @ (weights @ self.design)
         score = self.transpose(score) + matrix @ self.values
         first = self.first_node
         self._corner, self._border = matrix[:first, :first].toarray(), matrix[first:, :first]
@@ -223,8 +228,20 @@ def _usual(information: np.ndarray) -> float:
     return float(np.quantile(along_an_axis[along_an_axis > 0], 0.4)) if (along_an_axis > 0).any() else 0.0
 
 
-def _nodes(tracks: Sequence[Track], node_time: float) -> tuple[sparse.csr_array, np.ndarray]:
-    """The matrix from nodes to times, and whether each node is of the same scan as the next."""
+def _both_axes(numbers: np.ndarray) -> np.ndarray:
+    """The places of x and y of the pairs that have these numbers."""
+    return 2 * numbers[:, np.newaxis] + np.arange(2)
+
+
+def _design(terms: Sequence[tuple[ArrayLike, ArrayLike]], unknowns: int) -> sparse.csr_array:
+    """The matrix whose rows have an element from each of the terms, which are its columns and its values."""
+    columns, values = (np.stack(np.broadcast_arrays(*own), axis=-1).ravel() for own in zip(*terms, strict=True))
+    starts = np.arange(0, len(values) + 1, len(terms))
+    return sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, unknowns))
+
+
+def _nodes(tracks: Sequence[Track], node_time: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's place among the nodes, and whether each node is of the same scan as the next."""
     places = []
     linked: list[bool] = []
     for track in tracks:
@@ -233,10 +250,7 @@ def _nodes(tracks: Sequence[Track], node_time: float) -> tuple[sparse.csr_array,
         own = np.concatenate([[0], np.cumsum(strides)])
         places.append(own + len(linked))
         linked += [True] * (int(own[-1]) + 1) + [False]
-    share, before = np.modf(np.concatenate(places))
-    times, before = np.arange(len(share)), before.astype(int)
-    entries = (np.append(1 - share, share), (np.append(times, times), np.append(before, before + 1)))
-    return sparse.csr_array(entries, shape=(len(times), len(linked))), np.array(linked[:-1])
+    return np.concatenate(places), np.array(linked[:-1])
 
 
 def _roughness(linked: np.ndarray, nodes: float) -> tuple[sparse.csr_array, np.ndarray, float]:

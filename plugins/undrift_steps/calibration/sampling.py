@@ -12,11 +12,11 @@ import numpy as np
 from scipy import ndimage
 
 from undrift import Block, Scan, Timelines
+from undrift.sdk import BAD
 from undrift_steps.calibration.sky_prior import KNOTS_PER_BEAM
 from undrift_steps.model.geometry import detector_ranks, run_edges, scan_ranks
 from undrift_steps.model.sky import Sky, steepness
-from undrift_steps.numerics.binning import scan_map
-from undrift_steps.numerics.splines import fill_holes
+from undrift_steps.numerics.compiled import compact, frozen, lean_kernel
 from undrift_steps.toolkit import Placer, grid_of
 
 BYTES_PER_SAMPLE = 80  # of Runs and Linear, and of the Chosen that they are made from
@@ -64,8 +64,23 @@ def samples_for_jitter(data: Timelines, knots: int) -> int:
     return int(min(max(wanted, samples_wanted(data, knots)), data.size))
 
 
+class FirstMap(NamedTuple):
+    """What the choice needs of a plain map. Both are flattened."""
+
+    slope: np.ndarray
+    inner: np.ndarray
+    """True well inside the field. It has one more element, for samples off the grid."""
+
+    @classmethod
+    def of(cls, filled: np.ndarray, observed: np.ndarray, beam: float) -> FirstMap:
+        """From the map with its holes `filled`. `beam` is in pixels."""
+        # A glitch lights one pixel, and must not draw its own run into the fit.
+        slope = steepness(ndimage.grey_opening(filled, 2)) + _FLATTEST
+        return cls(frozen(slope.astype(np.float32).ravel()), np.append(_away_from_edges(observed, beam), False))
+
+
 def choose_runs(
-    data: Timelines, sky: Sky, image: np.ndarray, speeds: list[float], samples: int, unit: float
+    data: Timelines, sky: Sky, first_map: FirstMap, speeds: list[float], samples: int, unit: float
 ) -> list[list[Chosen]]:
     """This rank's runs of each scan, of about `samples` in all.
 
@@ -73,9 +88,7 @@ def choose_runs(
     """
     edges = [_cuts(scan, speed) for scan, speed in zip(data.scans, speeds, strict=True)]
     lots = _lots(data, edges)
-    chosen = _choose(data, image, edges, lots, samples)
-    inner = _away_from_edges(np.isfinite(image), KNOTS_PER_BEAM * sky.spacing)
-    inner = np.append(inner, False)  # the last is for samples off the grid
+    chosen = _choose(data, first_map.slope, edges, lots, samples)
     placer = Placer(grid_of(data)) if any(scan.has_positions for scan in data.scans) else None
     first_times = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
 
@@ -86,15 +99,16 @@ def choose_runs(
             return
         first, length = edges[block.index][piece], np.diff(edges[block.index])[piece]
         starts = np.concatenate([[0], np.cumsum(length)])
-        at = (row.repeat(length), np.arange(starts[-1]) + (first - starts[:-1]).repeat(length))
+        time = np.arange(starts[-1]) + (first - starts[:-1]).repeat(length)
+        at = (row * block.shape[1]).repeat(length) + time
+        signal, pixel, weight = block.signal.take(at), block.pixel.take(at), block.weights[row.repeat(length), time]
         if placer is not None and block.scan.has_positions:
-            x, y = (axis[at] for axis in placer(block))
+            x, y = (axis.take(at) for axis in placer(block))
         else:
-            y, x = np.divmod(block.pixel[at], sky.shape[1])
-        weight = block.weights[at]
-        good = block.good[at] & inner[block.pixel[at]] & (weight > 0)
-        good &= _clear_of_jumps(np.where(good, block.signal[at], np.nan), starts)
-        signal, weight = (np.where(good, values, 0.0) for values in (block.signal[at], weight))
+            y, x = np.divmod(pixel, sky.shape[1])
+        good = block.good.take(at) & first_map.inner[pixel] & (weight > 0)
+        good &= _clear_of_jumps(np.where(good, signal, np.nan), starts)
+        signal, weight = (np.where(good, values, 0.0) for values in (signal, weight))
         count = np.add.reduceat(good, starts[:-1], dtype=np.int64)
 
         def run_mean(values: np.ndarray) -> np.ndarray:
@@ -170,17 +184,16 @@ def _lots(data: Timelines, edges: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def _choose(
-    data: Timelines, image: np.ndarray, edges: list[np.ndarray], lots: list[np.ndarray], samples: int
+    data: Timelines, slope: np.ndarray, edges: list[np.ndarray], lots: list[np.ndarray], samples: int
 ) -> list[np.ndarray]:
     """For each scan, which runs to take."""
     if samples >= data.size:
         return [np.ones(lot.shape, bool) for lot in lots]
-    # A glitch lights one pixel, and must not draw its own run into the fit.
-    slope = steepness(ndimage.grey_opening(fill_holes(image), 2)).ravel()
 
     def sharpest(block: Block) -> np.ndarray:
-        along = (scan_map(slope, block.pixel) + _FLATTEST) * (block.good & (block.pixel >= 0))
-        return np.maximum.reduceat(along, edges[block.index][:-1], axis=1)
+        steepest = np.zeros((block.shape[0], len(edges[block.index]) - 1))
+        _steepest_in_runs(steepest, slope, frozen(block.pixel), compact(block.flags), edges[block.index])
+        return steepest
 
     scores = [np.concatenate(parts) for parts in data.collect(sharpest, "sharp emission")]
     lengths = [np.broadcast_to(np.diff(cuts), score.shape) for cuts, score in zip(edges, scores, strict=True)]
@@ -194,3 +207,19 @@ def _choose(
     taken = length[score > limit].sum()
     share = (samples - taken) / max(length[usable].sum() - taken, 1)
     return [(own > 0) & ((lot < share) | (own > limit)) for own, lot in zip(scores, lots, strict=True)]
+
+
+@lean_kernel
+def _steepest_in_runs(
+    out: np.ndarray, slope: np.ndarray, pixel: np.ndarray, flags: np.ndarray, edges: np.ndarray
+) -> None:
+    """The largest slope that the good samples of each run meet, for `out`: (detectors, runs of a timeline)."""
+    flag_stride = np.uint64(flags.shape[1] > 1)
+    for run in range(len(edges) - 1):  # the sky under the array stays in the cache
+        for row in range(len(pixel)):
+            most = np.float32(0)
+            for i in range(np.uint64(edges[run]), np.uint64(edges[run + 1])):
+                p = np.uint32(pixel[row, i])
+                if p < len(slope) and not flags[row, i * flag_stride] & BAD:
+                    most = max(most, slope[p])
+            out[row, run] = most

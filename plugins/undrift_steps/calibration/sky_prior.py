@@ -4,13 +4,16 @@ The prior is on the Laplacian of the knots. Its variance is measured from place 
 sharp, while blank sky goes flat and offers no noise to lock on.
 """
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from undrift_steps.calibration.multigrid import add_refined, coarsened, laplacian
+from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import separable_filter
+from undrift_steps.toolkit import each_in_threads
 
 KNOTS_PER_BEAM = 3.0  # with so many to its FWHM, a spline follows a Gaussian to 0.3% of the peak
 LEVELS = 5
@@ -43,22 +46,18 @@ class SkyPrior:
         self.stiffness = np.zeros(shape)
         self.freedom = 0.0
         """About how many of the sky's unknowns the data fix."""
+        self._weight = np.zeros(shape)
         self._variances: list[np.ndarray] = []
         self._curvature = np.zeros(shape)
 
     def choose(self, knots: np.ndarray, weight: np.ndarray) -> None:
         """One step toward the most probable stiffness, given the `weight` of the samples nearest to each knot."""
         laplacian(self._curvature, _smoothed(knots, _GAUSSIAN))
-        roughness = _SOURCE_ROUGHNESS * _local_mean(self._curvature**2, _REACH)
-        density = _local_mean(weight, _REACH)
+        roughness, density = each_in_threads(partial(_local_mean, reach=_REACH), [self._curvature**2, weight])
         observed = density > 1e-9 * density.max()
         usual = float(np.median(thinned(density[observed])))
-        density = np.where(observed, density, usual)
-        # The share of the knots that the data fix: the waves whose number is below (density / stiffness)^(1/4).
-        fixed = 1 / (2 + 8 * np.sqrt(self.stiffness / density))
-        self.stiffness = 1 / (roughness / (_NOISE_MARGIN * fixed) + 1 / (_STIFFEST * np.maximum(density, usual)))
-        self.freedom = float(fixed[observed].sum())
-        self._variances = self._level_variances(weight)
+        self.freedom = _stiffen(*(image.ravel() for image in (self.stiffness, roughness, density, observed)), usual)
+        self._weight, self._variances = weight, []
 
     def _level_variances(self, weight: np.ndarray) -> list[np.ndarray]:
         """For each level, the step of each knot for a unit of score: from its variance were all others known."""
@@ -81,6 +80,7 @@ class SkyPrior:
 
     def solve(self, score: np.ndarray, out: np.ndarray) -> None:
         """Apply a rough inverse of information plus prior: the sum of a diagonal one on each level."""
+        self._variances = self._variances or self._level_variances(self._weight)  # not every round solves
         scores = [score.reshape(self.shape)]
         for _ in range(LEVELS):
             scores.append(coarsened(scores[-1]))
@@ -89,6 +89,22 @@ class SkyPrior:
             np.multiply(self._variances[level], scores[level], out=changes[level])
             if level < LEVELS:
                 add_refined(changes[level], changes[level + 1])
+
+
+@lean_kernel
+def _stiffen(
+    stiffness: np.ndarray, roughness: np.ndarray, density: np.ndarray, observed: np.ndarray, usual: float
+) -> float:
+    """Move the `stiffness` one step, and return the sky's freedom. Where nothing is `observed`, the density is `usual`."""
+    freedom = 0.0
+    for i in range(len(stiffness)):
+        own = density[i] if observed[i] else usual
+        # The share of the knots that the data fix: the waves whose number is below (density / stiffness)^(1/4).
+        fixed = 1 / (2 + 8 * np.sqrt(stiffness[i] / own))
+        variance = _SOURCE_ROUGHNESS * roughness[i] / (_NOISE_MARGIN * fixed)
+        stiffness[i] = 1 / (variance + 1 / (_STIFFEST * max(own, usual)))
+        freedom += fixed * observed[i]
+    return freedom
 
 
 def _local_mean(image: np.ndarray, reach: int) -> np.ndarray:

@@ -29,21 +29,28 @@ class Track:
 
     def back_by(self, lag: float) -> np.ndarray:
         """The displacement from each point to where the path was `lag` earlier. It goes on straight at a gap."""
+        known = np.flatnonzero(np.isfinite(self.points).all(axis=0))
+        if not lag or len(known) < 2:
+            return np.zeros(self.points.shape)
+        # A clock that never runs backward, and the first and the last known point of each sample's stretch.
+        waits, lengths, bounds = (
+            np.diff(self.time, prepend=0.0),
+            np.diff(self.edges),
+            np.searchsorted(known, self.edges),
+        )
+        waits[self.edges[:-1]] = self.interval
+        clock, first, last = np.cumsum(waits), bounds[:-1].repeat(lengths), bounds[1:].repeat(lengths) - 1
+        use, time, points = np.flatnonzero(last > first), clock[known], self.points[:, known]
+
+        def place_at(wanted: np.ndarray) -> np.ndarray:
+            before = np.clip(np.searchsorted(time, wanted) - 1, first[use], last[use] - 1)
+            share = (wanted - time[before]) / (time[before + 1] - time[before])
+            start, end = points.take(before, axis=1), points.take(before + 1, axis=1)
+            return start + share * (end - start)
+
         displacement = np.zeros(self.points.shape)
-        known = np.isfinite(self.points).all(axis=0)
-        for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True):
-            use = start + np.flatnonzero(known[start:stop])
-            if lag and len(use) > 1:
-                time, wanted = self.time[use] - self.time[start], self.time[start:stop] - self.time[start]
-                points = self.points[:, use]
-                displacement[:, start:stop] = _along(time, points, wanted - lag) - _along(time, points, wanted)
+        displacement[:, use] = place_at(clock[use] - lag) - place_at(clock[use])
         return displacement
-
-
-def _along(time: np.ndarray, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    before = np.clip(np.searchsorted(time, wanted) - 1, 0, len(time) - 2)
-    share = (wanted - time[before]) / (time[before + 1] - time[before])
-    return points[:, before] + share * (points[:, before + 1] - points[:, before])
 
 
 def sky_tracks(data: Timelines) -> list[Track | None]:

@@ -300,7 +300,8 @@ def test_an_effect_that_is_no_longer_seen_is_taken_back_if_it_is_over_a_thousand
 @either_side(11, 12)
 def test_a_run_has_twelve_good_samples(value, over):
     data = Timelines(Scan(np.arange(float(value)), pixel=np.arange(value)), grid=Grid((4, 4)))
-    assert len(sampling.choose_runs(data, Sky(None, (4, 4)), np.zeros((4, 4)), [1.0], 100, 1.0)[0]) == over
+    first_map = sampling.FirstMap.of(np.zeros((4, 4)), np.ones((4, 4), bool), 3.0)
+    assert len(sampling.choose_runs(data, Sky(None, (4, 4)), first_map, [1.0], 100, 1.0)[0]) == over
 
 
 @either_side(1.3, 1.4)

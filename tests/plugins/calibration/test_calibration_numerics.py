@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from scipy import ndimage
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, make_interp_spline
 
-from undrift import Scan, resources
+from undrift import Flag, Scan, resources
 from undrift_steps.calibration import kernels
 from undrift_steps.calibration.array_model import ArrayModel
 from undrift_steps.calibration.bundles import bundled
@@ -13,8 +13,9 @@ from undrift_steps.calibration.evidence import independent_prior
 from undrift_steps.calibration.gain_model import number_detectors
 from undrift_steps.calibration.multigrid import add_refined, coarsened, laplacian
 from undrift_steps.calibration.pieces import Piece
-from undrift_steps.calibration.sampling import Chosen
+from undrift_steps.calibration.sampling import Chosen, _steepest_in_runs
 from undrift_steps.calibration.sky_prior import SkyPrior
+from undrift_steps.calibration.tracks import Track
 from undrift_steps.numerics.gnomonic import angles_of, displaced, unit_vectors
 from undrift_steps.numerics.splines import fill_holes, scan_spline
 
@@ -74,7 +75,10 @@ def test_the_gradient_and_the_information_equal_the_dense_formulas(seed):
 def test_every_sample_keeps_its_run_and_its_time_in_the_bundles():
     random = np.random.default_rng(0)
     first_time, length = random.integers(50, size=21), random.integers(12, 20, size=21)
-    row, time = np.arange(21).repeat(length), np.hstack(list(map(np.arange, first_time, first_time + length)))
+    row, time = (
+        np.arange(21).repeat(length),
+        np.hstack(list(map(np.arange, first_time, first_time + length, strict=True))),
+    )
     pieces = pieces_of(first_time, length, np.array([row, time, time, np.ones(len(row))]), threads=2)
     assert len(pieces) == 2
     assert sum(piece.part.runs.given_weight.sum() for piece in pieces) == length.sum()
@@ -116,6 +120,29 @@ def test_the_preconditioner_takes_about_one_whole_step_on_any_scale_of_a_bright_
     wave = np.cos(wavenumber * (np.indices(shape)[1] + 0.5))
     prior.solve(wave.ravel() / (1 + (corner / wavenumber) ** 4), step.ravel())
     assert 0.1 < np.vdot(step, wave) / np.vdot(wave, wave) < 2
+
+
+def test_the_steepest_slope_of_each_run_is_that_of_its_good_samples():
+    random, edges, found = np.random.default_rng(0), np.array([0, 3, 10, 12]), np.zeros((9, 3))
+    slope, pixel = random.random(5, np.float32), random.integers(-1, 5, (9, 12), np.int32)
+    flags = random.choice(np.array([0, Flag.MASKED, Flag.GLITCH], np.uint16), pixel.shape)
+    _steepest_in_runs(found, slope, pixel, flags, edges)
+    met = slope[pixel] * (pixel >= 0) * (flags != Flag.GLITCH)
+    np.testing.assert_array_equal(found, np.maximum.reduceat(met, edges[:-1], axis=1))
+
+
+@pytest.mark.parametrize("lag", [0.25, -1.7])
+def test_a_path_is_followed_back_within_each_stretch_and_straight_on_beyond_it(lag):
+    """The clock jumps back between the stretches, and the last has only one known point."""
+    time = np.concatenate([50 + np.arange(9.0), np.arange(7.0), [20, 21]])
+    points = np.random.default_rng(0).normal(size=(2, len(time)))
+    points[:, [0, 4, 15, 16]] = np.nan
+    expected = np.zeros(points.shape)
+    for stretch in (np.arange(9), np.arange(9, 16)):
+        known = stretch[np.isfinite(points[0, stretch])]
+        path = make_interp_spline(time[known], points[:, known], k=1, axis=1)
+        expected[:, stretch] = path(time[stretch] - lag) - path(time[stretch])
+    np.testing.assert_allclose(Track(time, points, np.array([0, 9, 16, 18]), 1.0).back_by(lag), expected, atol=1e-12)
 
 
 def test_the_lattice_operators():
