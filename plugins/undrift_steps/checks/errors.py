@@ -13,6 +13,7 @@ from undrift_steps.model.scatter import IN_PIXEL
 from undrift_steps.model.sources import beam_side
 from undrift_steps.numerics.robust import SIGMA_PER_MAD, thinned
 from undrift_steps.numerics.smoothing import local_averager
+from undrift_steps.toolkit import each_in_threads
 
 _TINY = np.finfo(float).tiny
 _SLOPE_NOISE = (
@@ -33,21 +34,24 @@ _RIM_SIGNIFICANCE = 5.0  # sigma
 def real_noise(model: NoiseModel, white: np.ndarray, factors: np.ndarray, bands: Bands) -> np.ndarray:
     """The model's noise maps, (n, ny, nx), with the power that the null maps and the drift fit show."""
     observed = white > 0
-    noise = np.array([bands.amplify(in_sigma(image, white, observed), factors) for image in model.noise])
+    noise = np.array(each_in_threads(lambda x: bands.amplify(in_sigma(x, white, observed), factors), list(model.noise)))
     if model.drift_noise is not None:
         drift_noise = [in_sigma(image, white, observed) for image in model.drift_noise]
-        white_power = np.bincount(bands.index) * observed.sum() / len(bands.index)
+        white_power = bands.modes * observed.sum() / len(bands.index)
         if model.is_white:  # a kernel may have smoothed it
             white_power = np.mean([bands.power(in_sigma(image, white, observed))[0] for image in model.noise], axis=0)
         _add_drift_noise(noise, drift_noise, white_power, bands)
     # A variance from few modes is often far too low. Its expected value, given those modes, is Student's.
-    powers, modes = zip(*(bands.power(image) for image in noise[:_ENOUGH_NOISE_MAPS]), strict=True)
+    powers, modes = zip(*each_in_threads(bands.power, list(noise[:_ENOUGH_NOISE_MAPS])), strict=True)
     freedom = np.sum(powers, axis=0) ** 2 / np.sum(np.square(powers) / np.maximum(modes, 1), axis=0).clip(min=_TINY)
     freedom = np.maximum(freedom, _LEAST_FREEDOM)
     weights = (white[observed].min() / white[observed]) ** 2
-    for image in noise:
+
+    def finish(image: np.ndarray) -> None:
         image[:] = bands.amplify(image, np.sqrt(freedom / (freedom - 2))) * white
         image -= np.average(image[observed], weights=weights)
+
+    each_in_threads(finish, list(noise))
     return noise
 
 
@@ -112,7 +116,8 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
     if not sources.mask.any():
         return extra
     nearby = local_averager(observed, sources.contrast.side)
-    for null in null_maps:
+
+    def excess(null: NullMap) -> np.ndarray:
         known = observed & np.isfinite(null.data)
         scaled = np.divide(null.data, error, out=np.zeros(error.shape), where=known)
         variance = nearby(scaled**2)
@@ -121,8 +126,10 @@ def source_errors(null_maps: Iterable[NullMap], error: np.ndarray, sources: Sour
             by_chance = variance[known]
         usual, threshold = np.quantile(thinned(by_chance), [0.5, 1 - _SOURCE_CHANCE])
         # Around the threshold the excess comes in gradually, so that no small change of the data doubles an error.
-        belief = np.clip(2 * variance / max(threshold, 1) - 1.5, 0, 1)
-        extra = np.maximum(extra, np.where(sources.mask, belief * (variance - usual), 0))
+        belief = np.clip(2 * variance[sources.mask] / max(threshold, 1) - 1.5, 0, 1)
+        return belief * (variance[sources.mask] - usual)
+
+    extra[sources.mask] = np.max(each_in_threads(excess, list(null_maps)), axis=0, initial=0)
     structure = np.sum(sources.slopes**2, axis=0) + (ndimage.laplace(sources.contrast.filled) / 2) ** 2
     usual_structure = nearby(structure)
     share = np.divide(structure, usual_structure, out=np.ones(error.shape), where=usual_structure > 0)

@@ -14,8 +14,11 @@ from undrift.sdk import BAD
 from undrift_steps.checks.sources import Sources
 from undrift_steps.model.geometry import Geometry
 from undrift_steps.model.record import CLEANING
-from undrift_steps.numerics.binning import scan_map
+from undrift_steps.model.robust_map import kernel_arrays
+from undrift_steps.numerics.binning import STRETCH, fetch_stretch
+from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.robust import FEWEST_FOR_VARIANCE
+from undrift_steps.numerics.vectors import load_quad, quad, store
 from undrift_steps.toolkit import Placer, grid_of
 
 _UNUSABLE = BAD & ~CLEANING
@@ -25,6 +28,7 @@ _LEAST_DEPTH = 0.7  # of the median: on the rim, a glitch or a jump that few pas
 _REACH_IN_BEAMS = 1.5  # from a sample to the two that tell the slow noise under it
 _NOISY_LEG = 2.0  # times the rms of the usual leg
 _CONTROL_REACHES = 5  # from a sample to its control
+_OFF_SOURCES, _ON_SOURCES, _BRIGHTEST = range(3)  # the kinds of pixels
 
 
 @dataclass(frozen=True)
@@ -77,40 +81,58 @@ def gather_residuals(
     """Subtract `image` from the timelines."""
     grid = grid_of(data)
     sky, placer = image.ravel().astype(float), None if grid.wcs is None else Placer(grid)
-    brightest = np.append(_brightest_pixels(sources, coverage).ravel(), False)  # the last is for no pixel
-    off_sources = np.append(~sources.mask.ravel(), False)
+    kinds = np.where(sources.mask, _ON_SOURCES, _OFF_SOURCES).astype(np.uint8).ravel()
+    kinds[_brightest_pixels(sources, coverage).ravel()] = _BRIGHTEST
     starts = np.cumsum([0, *(scan.shape[1] for scan in data.scans)])
 
     def start() -> tuple[np.ndarray, np.ndarray, list]:
-        return np.zeros((4, starts[-1])), np.zeros(2, np.int64), []
+        return np.zeros((starts[-1], 4)), np.zeros(2, np.int64), []
 
     def add(totals: tuple[np.ndarray, np.ndarray, list], block: Block) -> None:
         sums, counts, found = totals
-        residual = scan_map(sky, block.pixel, np.nan)
-        np.subtract(block.signal, residual, out=residual)
-        usable = (block.flags & _UNUSABLE == 0) & (block.pixel >= 0)
-        good = usable & (block.flags & CLEANING == 0)
-        counts += np.count_nonzero(usable), np.count_nonzero(usable) - np.count_nonzero(good)
-        good &= np.isfinite(residual)
-        if len(chosen := np.flatnonzero(brightest.take(block.pixel) & usable)):
+        is_chosen, own = np.zeros(block.shape, bool), sums[starts[block.index] : starts[block.index + 1]]
+        counts += _add_residuals(own, is_chosen, *kernel_arrays(block), sky, kinds)
+        if len(chosen := np.flatnonzero(is_chosen)):
             reach = geometry.samples_across(_REACH_IN_BEAMS, block.index)
-            samples = _samples_at(block, chosen, reach, residual, good, placer, grid.shape[1])
-            found.append((block.index, block.rows.start, samples))
-        good &= off_sources.take(block.pixel)
-        weights = np.where(good, block.weights, 0.0)
-        np.copyto(residual, 0.0, where=~good)
-        weighted = weights * residual
-        own = sums[:, starts[block.index] : starts[block.index + 1]]
-        own += weighted.sum(axis=0), weights.sum(axis=0), np.einsum("ij,ij->j", weighted, residual), good.sum(axis=0)
+            found.append((block.index, block.rows.start, _samples_at(block, chosen, reach, sky, placer, grid.shape[1])))
 
     sums, counts, found = zip(*data.fold(start, add, "checking"), strict=True)
     comm = workspace().comm
-    by_scan = [np.split(row, starts[1:-1]) for row in comm.allreduce(np.sum(sums, axis=0))]
+    by_scan = [np.split(row, starts[1:-1]) for row in comm.allreduce(np.sum(sums, axis=0)).T]
     usable, discarded = comm.allreduce(np.sum(counts, axis=0))
     blocks = chain.from_iterable(comm.allgather(list(chain.from_iterable(found))))
     samples = [samples for *_, samples in sorted(blocks, key=lambda item: item[:2])]
     weighted, weights, squares, numbers = by_scan
     return Residuals(weighted, weights, squares, numbers, usable, discarded, _joined(samples) if samples else None)
+
+
+@lean_kernel
+def _add_residuals(
+    sums: np.ndarray, is_chosen: np.ndarray, signal: np.ndarray, pixel: np.ndarray, flags: np.ndarray,
+    weights: np.ndarray, sky: np.ndarray, kinds: np.ndarray,
+) -> tuple[int, int]:  # fmt: skip
+    """Add to the `sums` of each time, and mark the usable samples on the brightest pixels.
+
+    Returns how many samples are usable, and how many of those were discarded.
+    """
+    flag_stride, weight_stride = np.uint64(flags.shape[1] > 1), np.uint64(weights.shape[1] > 1)
+    usable = discarded = 0
+    for start in range(0, signal.shape[1], STRETCH):
+        stop = min(start + STRETCH, signal.shape[1])
+        for row in range(signal.shape[0]):
+            fetch_stretch(signal, pixel, flags, row, start, stop)
+            for i in range(np.uint64(start), np.uint64(stop)):
+                p, flag = np.uint32(pixel[row, i]), flags[row, i * flag_stride]
+                if p >= len(sky) or flag & _UNUSABLE:
+                    continue
+                usable += 1
+                discarded += flag & CLEANING != 0
+                residual, weight, at = signal[row, i] - sky[p], weights[row, i * weight_stride], 4 * np.int64(i)
+                if kinds[p] == _BRIGHTEST:
+                    is_chosen[row, i] = True
+                elif kinds[p] == _OFF_SOURCES and not flag & CLEANING and abs(residual) < np.inf:
+                    store(sums, at, load_quad(sums, at) + quad(weight * residual, weight, weight * residual**2, 1.0))
+    return usable, discarded
 
 
 def noisiest_legs(data: Timelines, residuals: Residuals) -> tuple[int, list[int]] | None:
@@ -144,30 +166,27 @@ def _brightest_pixels(sources: Sources, coverage: np.ndarray) -> np.ndarray:
 
 
 def _samples_at(
-    block: Block,
-    chosen: np.ndarray,
-    reach: int,
-    residual: np.ndarray,
-    good: np.ndarray,
-    placer: Placer | None,
-    width: int,
+    block: Block, chosen: np.ndarray, reach: int, sky: np.ndarray, placer: Placer | None, width: int
 ) -> SourceSamples:
     """The samples at those flat indices of the block."""
     scan, length = block.scan, block.shape[1]
     row, time = np.divmod(chosen, length)
 
     def triples(middle: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The times of each three samples, their flat indices, and whether they are whole."""
+        """The times of each three samples, their residuals, and whether they are whole."""
         times = (middle[:, np.newaxis] + [-reach, 0, reach]) % length
-        flat = row[:, np.newaxis] * length + times
+        at = row[:, np.newaxis], times
+        residual = block.signal[at] - np.where(block.pixel[at] >= 0, sky[block.pixel[at]], np.nan)
+        good = (block.flags[at] & BAD == 0) & np.isfinite(residual)
         in_one_leg = (scan.leg[times[:, 0]] == scan.leg[times[:, 2]]) & (times[:, 2] - times[:, 0] == 2 * reach)
-        return times, flat, in_one_leg & good.take(flat).all(axis=1)
+        return times, residual, in_one_leg & good.all(axis=1)
 
-    times, flat, whole = triples(time)
+    times, residual, whole = triples(time)
     control = np.zeros(len(chosen))
     for sense in (-1, 1):
         _, elsewhere, fit = triples(time + sense * _CONTROL_REACHES * reach)
-        control[fit] = above_neighbours(residual.take(elsewhere[fit]))
+        control[fit] = above_neighbours(elsewhere[fit])
+    flat = row[:, np.newaxis] * length + times
     pixel = block.pixel.take(flat)
     if placer is not None and scan.has_positions:
         x, y = (coordinate.take(flat) for coordinate in placer(block))
@@ -182,7 +201,7 @@ def _samples_at(
         whole=whole,
         seconds=scan.time[times[:, 2]] - scan.time[times[:, 0]],
         control=control,
-        residual=residual.take(flat),
+        residual=residual,
         pixel=pixel,
         position=(x + 1j * y).astype(np.complex64),
     )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage, special
 
 from undrift_steps.checks.null_maps import NullMap, in_sigma
+from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.robust import FEWEST_FOR_VARIANCE
 
 _SMOOTHING = 15  # pixels, for the local variance of the model's noise
@@ -26,6 +27,7 @@ class Bands:
         modes_from = np.cumsum(np.bincount(octave)[::-1])[::-1] * observed.sum() / len(octave)
         self.count = max(1, int(np.count_nonzero(modes_from >= FEWEST_FOR_VARIANCE)))
         self.index = np.minimum(octave, self.count - 1)
+        self.modes = np.bincount(self.index)
         self.scales = 2 ** np.arange(self.count)
 
     def _transform(self, image: np.ndarray) -> np.ndarray:
@@ -33,15 +35,28 @@ class Bands:
 
     def power(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sum of squares in each band, and how many modes share it: few, if it is in stripes."""
-        squares = self._transform(image).ravel().astype(float) ** 2
-        total = np.bincount(self.index, squares, self.count)
-        fourth = np.bincount(self.index, squares**2, self.count)
-        return total, _effective_count(total, fourth).clip(max=np.bincount(self.index))
+        total, fourth = np.zeros((2, self.count))
+        _add_powers(total, fourth, self._transform(image).ravel(), self.index)
+        return total, _effective_count(total, fourth).clip(max=self.modes)
 
     def amplify(self, image: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The image with the amplitude in each band multiplied by its factor."""
         amplified = self._transform(image) * factors.astype(np.float32)[self.index].reshape(self.padded)
         return fft.idctn(amplified, norm="ortho")[: self.shape[0], : self.shape[1]]
+
+
+@lean_kernel
+def _add_powers(squares: np.ndarray, fourth_powers: np.ndarray, values: np.ndarray, band: np.ndarray) -> None:
+    """Add to each band's sums. Neighbours are mostly of one band, and are added up first."""
+    start = 0
+    while start < len(values):
+        stop, second, fourth = start, 0.0, 0.0
+        while stop < len(values) and band[stop] == band[start]:
+            square = np.float64(values[stop]) ** 2
+            stop, second, fourth = stop + 1, second + square, fourth + square * square
+        squares[band[start]] += second
+        fourth_powers[band[start]] += fourth
+        start = stop
 
 
 def _effective_count(squares: np.ndarray, fourth_powers: np.ndarray) -> np.ndarray:
