@@ -27,7 +27,8 @@ class Part:
 
 def bundled(by_scan: Sequence[Sequence[Chosen]]) -> list[Part]:
     """Each scan's runs, in parts of about one size: as many for each thread."""
-    parts, threads = [], workspace().threads
+    parts: list[Part] = []
+    threads = workspace().threads
     for scan, chosen in enumerate(by_scan):
         if chosen:
             runs = Chosen._make(map(np.hstack, zip(*chosen, strict=True)))

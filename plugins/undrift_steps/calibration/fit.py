@@ -88,8 +88,10 @@ def keep_significant(fit: Fit, pieces: Sequence[Piece], share: float) -> dict[st
         judged = {name: judge(fit, pieces, name) for name in fit.found if name != "jitter"}
         part_of_jitter = ("lag", "shifts") if "jitter" in fit.found else ()
         feigned = {name for name, own in judged.items() if not own.is_real and name not in part_of_jitter}
-        if feigned <= {"time_constant"}:  # which hardly moves the others
-            fit.array.values[-1] -= judged["time_constant"].bias if "time_constant" in judged else 0
+        if feigned <= {"time_constant"}:  # which moves the others too little for a new fit
+            bias = np.zeros(fit.size) + sum(own.bias for own in judged.values() if own.is_real)
+            for model, part in zip(fit.models, fit.split(bias)[1:], strict=True):
+                model.values -= part
             fit.drop(feigned)
             return {name: own.error for name, own in judged.items() if own.is_real}
         fit.drop(feigned)

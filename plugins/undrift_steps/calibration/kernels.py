@@ -242,13 +242,13 @@ def reweigh(
                 weight[i] = expected[i] / excess if excess > 1 else expected[i]
         by_smear = linear.by_array[2, start:stop]
         for run in range(first, first + LANES):
-            most, at, clear = 0.0, np.uint64(0), _CLEAR_SLOPE**2 * white[run]
+            most, left_there, clear = 0.0, 0.0, _CLEAR_SLOPE**2 * white[run]
             for j in range(runs.length[run]):
-                i = np.uint64(j * LANES + run - first)
-                by_smear[i] *= steepness[i] >= clear
-                if steepness[i] > most and given[i] > 0:
-                    most, at = steepness[i], i
-            steepest[run, 0], steepest[run, 1] = most, left[at] if most else 0.0
+                at = np.uint64(j * LANES + run - first)
+                by_smear[at] *= steepness[at] >= clear
+                if steepness[at] > most and given[at] > 0:
+                    most, left_there = steepness[at], left[at]
+            steepest[run, 0], steepest[run, 1] = most, left_there
 
 
 @_loop
@@ -296,8 +296,8 @@ def _less_change(
     for lane in range(LANES):
         offsets = change.offsets[2 * runs.first_time[first + lane] :]
         for j in range(runs.length[first + lane]):
-            i = np.uint64(j * LANES + lane)
-            values[i] -= slope_x[i] * offsets[2 * j] + slope_y[i] * offsets[2 * j + 1]
+            at = np.uint64(j * LANES + lane)
+            values[at] -= slope_x[at] * offsets[2 * j] + slope_y[at] * offsets[2 * j + 1]
     for k in range(ARRAY_EFFECTS):
         column, amount = linear.by_array[k, start:stop], change.array[k]
         for i in range(stop - start if amount else 0):
@@ -363,9 +363,9 @@ def _add_to_effects(values: np.ndarray, runs: Runs, bundle: int, linear: Linear,
     for lane in range(LANES):
         score = out.offsets[2 * runs.first_time[first + lane] :]
         for j in range(runs.length[first + lane]):
-            i = np.uint64(j * LANES + lane)
-            score[2 * j] += slope_x[i] * values[i]
-            score[2 * j + 1] += slope_y[i] * values[i]
+            at = np.uint64(j * LANES + lane)
+            score[2 * j] += slope_x[at] * values[at]
+            score[2 * j + 1] += slope_y[at] * values[at]
     for k in range(ARRAY_EFFECTS):
         column, along_column = linear.by_array[k, start:stop], 0.0
         for i in range(stop - start):
@@ -427,10 +427,10 @@ def add_information(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.
         for lane in range(LANES):
             sums = out.offsets[3 * runs.first_time[first + lane] :]
             for j in range(runs.length[first + lane]):
-                i = np.uint64(j * LANES + lane)
-                sums[3 * j] += xx[i]
-                sums[3 * j + 1] += xy[i]
-                sums[3 * j + 2] += yy[i]
+                at = np.uint64(j * LANES + lane)
+                sums[3 * j] += xx[at]
+                sums[3 * j + 1] += xy[at]
+                sums[3 * j + 2] += yy[at]
 
         for i in range(0, stop - start, LANES):
             store(values, i, load(model, i) - load(model, 0))

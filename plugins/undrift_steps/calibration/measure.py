@@ -192,7 +192,7 @@ def _on_sky(
     means = np.array([own.mean(axis=0) for own in series])
     shifts = (means - means.mean(axis=0)) * ("shifts" in errors)
     jitter = [own - means.mean(axis=0) - shift for own, shift in zip(series, shifts, strict=True)]
-    scale, angle, variance = fit.array.values
+    scale, angle, variance = fit.array.allowed()
     rms = {"shifts": float(np.sqrt(np.mean(shifts**2))), "jitter": float(np.sqrt(np.mean(np.vstack(jitter) ** 2)))}
     for name, length in zip(("lag", *FOCAL_PLANE), (lag * pointing.speed, scale, angle), strict=True):
         rms[name] = abs(length) * arcsec / math.sqrt(2)

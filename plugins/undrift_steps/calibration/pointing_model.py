@@ -55,7 +55,7 @@ class PointingModel:
         """(times, 2), in units of the usual speed."""
         self.first_node = 1 + 2 * len(tracks)
         # For each time and axis: the unknowns that move the array, and by how much.
-        terms = [(0, -self.velocity), (1 + _both_axes(self.scan_of_time), 1.0)]
+        terms: list[tuple[ArrayLike, ArrayLike]] = [(0, -self.velocity), (1 + _both_axes(self.scan_of_time), 1.0)]
         places, self._linked = _nodes(tracks, self.node_time)
         if "jitter" in effects:
             share, before = np.modf(places[:, np.newaxis])

@@ -5,7 +5,6 @@ which has far more pixels than there are unknowns, that is still nothing. So the
 sharpest emission, and an even share of all the others.
 """
 
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -127,8 +126,9 @@ def choose_runs(
         found.append((block.index, Chosen(row, lot, first + first_times[block.index], length, values)))
 
     by_scan: list[list[Chosen]] = [[] for _ in data.scans]
-    for scan, runs in chain.from_iterable(data.fold(list, gather, "choosing samples")):
-        by_scan[scan].append(runs)
+    for found in data.fold(list, gather, "choosing samples"):
+        for scan, runs in found:
+            by_scan[scan].append(runs)
     return by_scan
 
 

@@ -25,11 +25,12 @@ _PRIOR_BIAS = 3.0  # times the step that the fit would take without the sky's pr
 
 
 class Judgement(NamedTuple):
-    """The rms `error` of one of an effect's values, whether the effect `is_real`, and the `bias` of its value."""
+    """The rms `error` of one of an effect's values, and whether the effect `is_real`."""
 
     error: float
     is_real: bool
-    bias: float = 0.0
+    bias: np.ndarray | float = 0.0
+    """That of its value, and what this brings about in all other unknowns."""
 
 
 def judge(fit: Fit, pieces: Sequence[Piece], name: str) -> Judgement:
@@ -65,17 +66,18 @@ def judge(fit: Fit, pieces: Sequence[Piece], name: str) -> Judgement:
     freedom = max(len(trusted) - axes, 1)
     is_real = special.chdtrc(freedom, trusted @ unshrunk**2) < CHANCE
     error = float(np.median(trusted)) ** -0.5
-    if name == "time_constant":
-        smear, of_lag = unshrunk.item(), max(fit.pointing.values[0], 0) ** 2
-        if abs(bias) / 2 > MISFIT:
-            step, other_error = smear_from_crossings(fit, pieces, spread / spread[place].item())
-            other_error = math.hypot(other_error, _CURVATURE_ERROR * values.item())
-            if other_error < error:
-                smear, bias, error = values.item() + step, -step, other_error
-                is_real = abs(smear) > SIGNIFICANCE * error
-        is_real &= smear > 0 or fit.array.averaging > 0  # a negative one can only undo an averaging that is not there
-        is_real |= abs(smear - of_lag) < 2 * error < min(smear, of_lag)  # the lag foretold it, so less proof will do
-    return Judgement(error, bool(is_real), bias)
+    if name != "time_constant":
+        return Judgement(error, bool(is_real))
+    smear, of_lag, direction = unshrunk.item(), max(fit.pointing.values[0], 0) ** 2, spread / spread[place].item()
+    if abs(bias) / 2 > MISFIT:
+        step, other_error = smear_from_crossings(fit, pieces, direction)
+        other_error = math.hypot(other_error, _CURVATURE_ERROR * (values.item() + step))
+        if other_error < error:
+            smear, bias, error = values.item() + step, -step, other_error
+            is_real = abs(smear) > SIGNIFICANCE * error
+    is_real &= smear > 0 or fit.array.averaging > 0  # a negative one can only undo an averaging that is not there
+    is_real |= abs(smear - of_lag) < 2 * error < min(smear, of_lag)  # the lag foretold it, so less proof will do
+    return Judgement(error, bool(is_real), bias * direction)
 
 
 def _judge_mean_offsets(fit: Fit, pieces: Sequence[Piece]) -> Judgement:

@@ -95,7 +95,7 @@ class SkyPrior:
 def _stiffen(
     stiffness: np.ndarray, roughness: np.ndarray, density: np.ndarray, observed: np.ndarray, usual: float
 ) -> float:
-    """Move the `stiffness` one step, and return the sky's freedom. Where nothing is `observed`, the density is `usual`."""
+    """Move the `stiffness` one step, and return the sky's freedom. Unless `observed`, the density is `usual`."""
     freedom = 0.0
     for i in range(len(stiffness)):
         own = density[i] if observed[i] else usual

@@ -39,6 +39,16 @@ def test_an_effect_is_real_beyond_a_chance_of_three_in_a_thousand(value, over, m
     assert significance.judge(fit, [], "lag").is_real == over
 
 
+@pytest.mark.parametrize("is_real", [False, True])
+def test_the_other_effects_lose_what_the_bias_of_a_real_smear_brought_about(is_real, monkeypatch):
+    monkeypatch.setattr(rounds, "weigh", lambda *_: True)
+    monkeypatch.setattr(rounds, "judge", lambda *_: significance.Judgement(1.0, is_real, np.array([9, 0.25, 0.5])))
+    fit = Stub(found=["time_constant"], size=3, split=lambda vector: vector[:, np.newaxis], drop=len)
+    fit.models = [Stub(values=np.ones(1)), Stub(values=np.ones(1))]
+    rounds.keep_significant(fit, [], 1.0)
+    assert [model.values[0] for model in fit.models] == ([0.75, 0.5] if is_real else [1, 1])
+
+
 def test_a_round_moves_no_further_than_the_model_is_linear():
     far = np.array([-9.0, 9.0])
     for model, reach in ((PointingModel, 1.2), (ArrayModel, 1.0), (GainModel, 0.5)):

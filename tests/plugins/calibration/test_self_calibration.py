@@ -26,6 +26,7 @@ from undrift_steps import (
     simulate,
     sls_iterative,
 )
+from undrift_steps.calibration import measure
 
 SHIFTS = ((1.0, -0.5), (-1.0, 0.5))
 GAINS = 1 + 0.04 * np.cos(np.arange(25) * 2 * np.pi * 7 / 25)
@@ -130,6 +131,14 @@ def test_jumps_on_a_sparse_map_are_no_sky_to_calibrate_on(seed):
     faults = {"glitches": 0.001, "jumps": 0.2, "knee": 0.5, "common_knee": 1, "seed": seed}
     data = sls_iterative(project(simulate(instrument="spire_plw", size=600, legs=3, sources=3, **faults)))
     assert found(self_calibrate(data))["corrected"] == []
+
+
+def test_a_smear_that_the_last_look_no_longer_shows_is_not_recorded(monkeypatch):
+    def leave_a_smear(fit, *_):
+        fit.array.values[-1] = 0.004
+
+    monkeypatch.setattr(measure, "detect", leave_a_smear)
+    assert "averaging" not in found(self_calibrate(observe()[0]))
 
 
 def test_a_selection_keeps_the_record_of_its_own_scans(calibrated):
