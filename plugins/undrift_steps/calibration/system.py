@@ -12,7 +12,7 @@ from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradie
 
 # The least and the most iterations of a solve. What the sky can imitate comes late and by fits: jitter's warp, and
 # without jitter the scans' gains. Otherwise a new round, with better weights, gains more than further iterations.
-_FOR_SKY, _FOR_STEADY, _FOR_JITTER, _FOR_ERRORS = (4, 6), (12, 12), (8, 24), (4, 24)
+_FOR_SKY, _FOR_STEADY, _FOR_JITTER, _FOR_ERRORS = (4, 6), (12, 16), (8, 24), (4, 24)
 _FITS = 4  # iterations, over which their gain is averaged under jitter
 _ENOUGH = 0.002  # of the noise in the sky, or of all that a solve has gained: an iteration that gains less is the last
 

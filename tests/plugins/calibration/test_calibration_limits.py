@@ -272,7 +272,7 @@ def test_passes_that_one_round_has_drawn_together_need_no_rough_alignment(script
 
 
 @either_side(0.0018, 0.0022)
-@pytest.mark.parametrize(("found", "limits"), [([], (4, 6)), (["lag"], (12, 12)), (["jitter"], (8, 24))])
+@pytest.mark.parametrize(("found", "limits"), [([], (4, 6)), (["lag"], (12, 16)), (["jitter"], (8, 24))])
 def test_a_solve_ends_within_its_limits_at_a_gain_of_two_thousandths(value, over, found, limits, monkeypatch):
     def solver(state, done, precondition):
         while not done(state):
