@@ -15,9 +15,9 @@ from undrift_steps.checks.sources import Sources
 from undrift_steps.model.geometry import Geometry
 from undrift_steps.model.record import CLEANING
 from undrift_steps.model.robust_map import kernel_arrays
-from undrift_steps.numerics.binning import STRETCH, fetch_stretch
 from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.robust import FEWEST_FOR_VARIANCE
+from undrift_steps.numerics.stretches import STRETCH, fetch_stretch
 from undrift_steps.numerics.vectors import load_quad, quad, store
 from undrift_steps.toolkit import Placer, grid_of
 
@@ -120,7 +120,9 @@ def _add_residuals(
     for start in range(0, signal.shape[1], STRETCH):
         stop = min(start + STRETCH, signal.shape[1])
         for row in range(signal.shape[0]):
-            fetch_stretch(signal, pixel, flags, row, start, stop)
+            fetch_stretch(signal, row, start)
+            fetch_stretch(pixel, row, start)
+            fetch_stretch(flags, row, start)
             for i in range(np.uint64(start), np.uint64(stop)):
                 p, flag = np.uint32(pixel[row, i]), flags[row, i * flag_stride]
                 if p >= len(sky) or flag & _UNUSABLE:
