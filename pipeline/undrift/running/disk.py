@@ -7,7 +7,7 @@ from typing import Any, Literal
 from undrift.errors import UndriftError, size_text
 from undrift.parallel.workspace import workspace
 from undrift.products.timelines import Timelines
-from undrift.running.checkpoints import POINTING, has_pixels
+from undrift.running.checkpoints import POINTING
 
 Keep = Literal["auto", "all", "checkpoints"]
 
@@ -25,7 +25,8 @@ def bytes_needed(
     for_checkpoints = 2 * checkpoint + pointing * ends_in_timelines
     if 2 * signal + pointing > space.spare_memory() * space.comm.size:  # so there are scratch files
         for_all += signal + pointing
-        for_checkpoints += pointing + 4 * data.size * (not has_pixels(data))
+        to_place = sum(scan.signal.size for scan in data.scans if scan.pixel is None and scan.boresight is None)
+        for_checkpoints += pointing + 4 * to_place  # a boresight's pixels are made anew
     return for_all, for_checkpoints
 
 
