@@ -19,7 +19,7 @@ ARRAY = {"detectors": 64, "size": 160, "legs": 5, "sky": "diffuse", "sky_level":
 FAULTS = {"knee": 0.5, "common_knee": 1, "glitches": 0.001, "jumps": 0.1}
 DISH = {"instrument": "dish", "detectors": 3, "size": 150, "sky": "empty", "sources": 1, "source_spread": 0.3}
 OBSERVATIONS = {
-    "array": ("pacs", ARRAY | FAULTS | {"gains": 0.03, "interpolation": "cubic"}, 3.2),
+    "array": ("pacs", ARRAY | FAULTS | {"gains": 0.03, "interpolation": "cubic", "seed": 1}, 3.2),
     "jitter": ("pacs", ARRAY | FAULTS | {"lag": 0.06, "scan_shift": 2, "jitter": 1, "interpolation": "cubic"}, 3.2),
     "dish": (
         "single_dish",

@@ -23,6 +23,7 @@ _ENOUGH_NOISE_MAPS = 50  # for the power in a band
 _LEAST_FREEDOM = 4  # so that doubt about a variance raises it twofold at most
 _DEPTH_QUANTILES = (0.25, 0.5, 0.7, 0.82, 0.9, 0.96)  # finer toward the rim, where scans stop crossing
 _FEWEST_PIXELS = 150  # for the noise of one class of depth
+_SAME_DEPTH = 1e-3  # relative; many pixels have the very depth of a class's edge, and rounding must not part them
 _SOURCE_CHANCE = 0.005  # that noise alone raises the error of a pixel on a source
 _EVEN_SHARE = 0.1  # of a source's variance, which goes to all its pixels alike
 _SMOOTH_BEAMS = 3
@@ -83,7 +84,7 @@ def pixel_errors(noise: np.ndarray, white: np.ndarray, least: float) -> np.ndarr
     observed = white > 0
     depth = np.log(white[observed])
     ratio = np.mean([(image[observed] / white[observed]) ** 2 for image in noise], axis=0)
-    classes = np.searchsorted(np.quantile(thinned(depth), _class_edges(len(depth))), depth)
+    classes = np.searchsorted(np.quantile(thinned(depth), _class_edges(len(depth))) + _SAME_DEPTH, depth)
     counts = np.bincount(classes)
     depths, ratios = (np.bincount(classes, values)[counts > 0] / counts[counts > 0] for values in (depth, ratio))
     error = white.astype(float)

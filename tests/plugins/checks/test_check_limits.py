@@ -225,6 +225,14 @@ def test_the_noise_at_one_depth_is_measured_on_150_pixels_at_least(value, over):
     assert (found[-1, 1] > 2 * found[0, 0]) == over
 
 
+@either_side(8e-4, 1.2e-3)
+def test_pixels_whose_depths_are_within_a_thousandth_stay_in_one_class(value, over):
+    """Pixels with as many samples differ by rounding alone, which must not decide their class."""
+    white = np.repeat([[1.0], [1 + value]], [600, 400], axis=0)
+    found = errors.pixel_errors([np.where(white > 1, 3.0, 1.0)], white, 1.0)
+    assert (np.ptp(found) > 0.1) == over
+
+
 def test_the_error_on_large_scales_is_that_of_three_beams_and_never_under_15_percent():
     noise, error = np.random.default_rng(0).normal(size=(1, 90, 90)), np.ones((90, 90))
     assert errors.smooth_error(noise, error, 1) == pytest.approx(1 / 3, rel=0.1)
