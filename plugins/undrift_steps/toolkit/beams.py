@@ -23,11 +23,8 @@ _PACS_BLUE_ACROSS = 5.86
 _PACS_TIME_CONSTANT = 0.0524  # s
 _PACS_NOMINAL_SPEED = 20.0  # arcsec/s; the bands' nominal widths hold up to it, in prime mode
 
-_OF_TIMELINES_ALONE = (
-    "true_sky",
-    "naive_stripes",
-    "gls_correction",
-)  # maps among the metadata; the last in release 0.2
+# Maps among the metadata of timelines. The last is in files of release 0.2.
+_OF_TIMELINES_ALONE = ("true_sky", "naive_stripes", "gls_correction")
 
 
 def beam_in_pixels(meta: Mapping[str, Any], grid: Grid) -> float:

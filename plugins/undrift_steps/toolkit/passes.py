@@ -53,8 +53,12 @@ def kernel_bytes(data: Timelines, arrays: Sequence[str] = ("signal", "pixel")) -
         used = [getattr(scan, name) for name in (*arrays, "flags")]
         return sum(array.dtype.itemsize for array in used if isinstance(array, Rows))
 
-    weights_vary = any(scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1 for scan in data.scans)
+    weights_vary = any(map(weights_vary_in_time, data.scans))
     return _SPARE_BYTES + (_WEIGHT_BYTES if weights_vary else 0) + max(map(bytes_read, data.scans))
+
+
+def weights_vary_in_time(scan: Scan) -> bool:
+    return scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1
 
 
 def bin_moments(

@@ -92,7 +92,7 @@ class FittedNoise:
         lowest = taken.slowest or max(free, 1) / (2 * clock.length)
         self._rates = relaxation_rates(lowest) if knee.any() else np.empty(0)
         self._slow = relaxation_variances(self._rates, lowest, knee * clock.interval, slope)
-        self._white, self._breaks = white, np.empty((0, 2), int) if scan.breaks is None else scan.breaks
+        self._white, self._breaks = white, scan.breaks
         self._leg_level = _leg_levels(scan)
 
         ticks, self.free = clock.elapsed, clock.polynomials(free)
@@ -144,10 +144,9 @@ class FittedNoise:
     def _levels_of(self, batch: Batch) -> kalman.Levels:
         if batch.rows.start in self._levels:
             return self._levels[batch.rows.start]
-        row, time = self._breaks.T
-        inside = (row >= batch.rows.start) & (row < batch.rows.stop)
-        tile, lane = np.divmod(row[inside] - batch.rows.start, LANES)
-        restarts = np.array([*sorted(set(zip(tile, time[inside], lane, strict=True))), _NO_RESTART])
+        row, time = batch.own_breaks(self._breaks).T
+        tile, lane = np.divmod(row, LANES)
+        restarts = np.array([*sorted(set(zip(tile, time, lane, strict=True))), _NO_RESTART])
         tables = (batch.tiled(x) for x in (self._white**-2.0, self._variance, self._leg_level))
         self._levels[batch.rows.start] = kalman.Levels(*map(frozen, (*tables, restarts.astype(np.int64))))
         return self._levels[batch.rows.start]

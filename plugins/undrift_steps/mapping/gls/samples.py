@@ -16,6 +16,7 @@ from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING, Referenc
 from undrift_steps.numerics.compiled import frozen
 from undrift_steps.numerics.vectors import LANES
 from undrift_steps.toolkit import grid_of, nothing_left
+from undrift_steps.toolkit.passes import weights_vary_in_time
 
 # A sample's weight, over its detector's usual one, is kept in one byte: 0 is a gap, and then eight codes to a doubling.
 USUAL_CODE = 224
@@ -39,6 +40,12 @@ class Batch:
     def tiled(self, values: np.ndarray) -> np.ndarray:
         """This batch's rows of a table of (detectors, ...) as (tiles, ..., LANES)."""
         return tiled(values[self.rows])
+
+    def own_breaks(self, breaks: np.ndarray | None) -> np.ndarray:
+        """Those of a scan's breaks that are in this batch, whose timelines count from 0."""
+        if breaks is None:
+            return np.empty((0, 2), int)
+        return breaks[(breaks[:, 0] >= self.rows.start) & (breaks[:, 0] < self.rows.stop)] - [self.rows.start, 0]
 
 
 def tiled(values: np.ndarray) -> np.ndarray:
@@ -246,8 +253,7 @@ def _batches(data: Timelines, samples: int) -> Iterator[Batch]:
 
 def weights_vary(scan: Scan) -> bool:
     """Whether the samples of one timeline may have different codes before the sky lowers them."""
-    in_time = scan.leg_weights is not None or getattr(scan.weights, "ndim", 1) > 1
-    return in_time and "inverse_noise" not in scan.detectors
+    return weights_vary_in_time(scan) and "inverse_noise" not in scan.detectors
 
 
 def _codes(block: Block) -> np.ndarray:

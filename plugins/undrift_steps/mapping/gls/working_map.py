@@ -58,7 +58,8 @@ class WorkingMap:
             _kept.clear()
             if key == _identity(data):
                 working.data = working.samples.data = data
-                working.change = np.zeros(working.change.size)  # from there, the iteration would stall and stop early
+                # Started from the rough solve's change, the iteration would stall and stop early.
+                working.change = np.zeros(working.change.size)
                 return working
         return cls(data, data.meta.get(RECORD))
 

@@ -76,7 +76,7 @@ def measure_spectra(
         counts = np.array([np.count_nonzero(row) for row in good])  # ten times as fast as along an axis
         if model := models[batch.scan]:
             lines -= model[0][batch.rows] @ model[1]
-        subtract_fit(lines, good, waves[batch.scan], _breaks_in(scan, batch.rows))
+        subtract_fit(lines, good, waves[batch.scan], batch.own_breaks(scan.breaks))
         if found.leg_parts.size:
             found.leg_parts[batch.rows] = part_means(lines, good, edges[batch.scan])
         for span in stretches(scan, "leg") if earlier[batch.scan].meta["leg_offsets"] else ():
@@ -170,12 +170,6 @@ def drift_cosines(samples: Samples, number: int) -> np.ndarray:
     packed, waves = samples.scans[number], _drift_waves(samples, number).T
     live = np.broadcast_to(packed.live_times > 0, waves.shape)
     return linalg.qr(transformed(waves, live, packed).T, mode="economic")[0]
-
-
-def _breaks_in(scan: Scan, rows: slice) -> np.ndarray:
-    """Those of these timelines, which count from 0."""
-    breaks = np.empty((0, 2), int) if scan.breaks is None else scan.breaks
-    return breaks[(breaks[:, 0] >= rows.start) & (breaks[:, 0] < rows.stop)] - [rows.start, 0]
 
 
 def part_edges(scan: Scan) -> np.ndarray:
