@@ -23,6 +23,14 @@ def test_conjugate_gradients_give_the_least_solution_and_say_when_they_fall_shor
     assert conjugate_gradients(matrix.__matmul__, right, np.linalg.pinv(matrix).__matmul__)[1:] == (True, 1)
 
 
+def test_conjugate_gradients_overwrite_nothing_of_the_callers():
+    diagonal, right, kept = np.arange(1.0, 6), np.ones(5), np.empty(5)
+    for precondition in (None, lambda vector: vector, lambda vector: np.divide(vector, diagonal**0.5, out=kept)):
+        x, *_ = conjugate_gradients(diagonal.__mul__, right, precondition, tolerance=1e-12, max_iterations=5)
+        np.testing.assert_allclose(x, 1 / diagonal)
+        assert (right == 1).all()
+
+
 def test_scan_back_reads_each_samples_pixel_and_refuses_another_grid():
     data = ragged()
     image = np.arange(1, data.grid.size + 1).reshape(data.grid.shape)

@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from undrift import workspace
-from undrift_steps.calibration.kernels import LANES, Runs
+from undrift_steps.calibration.kernels import Runs
 from undrift_steps.calibration.sampling import Chosen
 from undrift_steps.numerics.compiled import lean_kernel
+from undrift_steps.numerics.vectors import WIDTH
 
 _PART_SAMPLES = 2**17  # more would need large temporaries, and fewer would spend the time in Python
 
@@ -35,17 +36,17 @@ def bundled(by_scan: Sequence[Sequence[Chosen]]) -> list[Part]:
             # A bundle's runs should be equally long. Those of one time lie together on the sky, and so in the cache.
             order = np.lexsort([runs.row, runs.first_time, -runs.length])
             count = threads * math.ceil(runs.length.sum() / (threads * _PART_SAMPLES))
-            size = LANES * math.ceil(len(order) / (count * LANES))
+            size = WIDTH * math.ceil(len(order) / (count * WIDTH))
             parts += map(partial(_part, scan, runs), np.split(order, range(size, len(order), size)))
     return parts
 
 
 def _part(scan: int, runs: Chosen, order: np.ndarray) -> Part:
     def taken(values: np.ndarray) -> np.ndarray:
-        return np.pad(values[order], (0, -len(order) % LANES))
+        return np.pad(values[order], (0, -len(order) % WIDTH))
 
     length = taken(runs.length)
-    edges = LANES * np.append(0, np.cumsum(length[::LANES]))
+    edges = WIDTH * np.append(0, np.cumsum(length[::WIDTH]))
     samples = np.zeros((len(runs.samples), edges[-1]), np.float32)
     _interleave(samples, runs.samples, taken(np.cumsum(runs.length) - runs.length), length, edges)
     return Part(scan, taken(runs.row), Runs(edges, taken(runs.first_time), length, *samples), taken(runs.lot))
@@ -57,6 +58,6 @@ def _interleave(
 ) -> None:
     for column in range(len(out)):
         for run in range(len(length)):
-            own, values = out[column, edges[run // LANES] + run % LANES :], samples[column, starts[run] :]
+            own, values = out[column, edges[run // WIDTH] + run % WIDTH :], samples[column, starts[run] :]
             for j in range(length[run]):
-                own[j * LANES] = values[j]
+                own[j * WIDTH] = values[j]

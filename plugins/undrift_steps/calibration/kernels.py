@@ -6,7 +6,7 @@ q. With weights W that noise is inverted exactly, whatever samples are missing:
 
     N^-1 r = W (r - b),    (W + q D'D) b = W r.
 
-Each sample of that solve waits for the last, so runs lie side by side in bundles, and a bundle is solved at once.
+Each sample of that solve waits for the last, so runs lie side by side in bundles of WIDTH, each solved at once.
 """
 
 from functools import partial
@@ -18,8 +18,6 @@ from undrift_steps.numerics.compiled import kernel, lean_kernel
 from undrift_steps.numerics.splines import add_at, slopes_at, value_at
 from undrift_steps.numerics.vectors import WIDTH, load, prefetch, repeated, store, total
 
-LANES = WIDTH
-"""The runs in a bundle."""
 OUTLIER = 3.0  # sigma, beyond which a sample's weight falls as the inverse square of its residual
 ARRAY_EFFECTS = 3
 WORK_ROWS = 8  # of the kernels' `work`, each one as long as the longest bundle
@@ -106,18 +104,18 @@ def _factorise(work: np.ndarray, weight: np.ndarray, stiffness: Any) -> None:
 
     The last two rows of `work` get the two bands of L below its diagonal; the second is also 1 / p.
     """
-    last, one, nears, fars = len(weight) // LANES - 1, repeated(1.0), work[-2], work[-1]
+    last, one, nears, fars = len(weight) // WIDTH - 1, repeated(1.0), work[-2], work[-1]
     softness = one / stiffness
     near = far = farther = coupling = repeated(0.0)
     for j in range(last + 1):
         inner = min(j, last - j)
         bends = repeated(_RIDGE + (6.0 if inner > 1 else 5.0 if inner else 1.0))
-        pivot = softness * load(weight, j * LANES) + bends - farther - near * coupling
+        pivot = softness * load(weight, j * WIDTH) + bends - farther - near * coupling
         coupling = repeated(-4.0 if 0 < j < last - 1 else -2.0) - near
         farther, far = far, one / pivot
         near = coupling * far
-        store(nears, j * LANES, near)
-        store(fars, j * LANES, far)
+        store(nears, j * WIDTH, near)
+        store(fars, j * WIDTH, far)
 
 
 @lean_kernel
@@ -125,11 +123,11 @@ def _baseline(out: np.ndarray, values: np.ndarray, work: np.ndarray, weight: np.
     """That of a bundle's values, once it has been factorised in `work`."""
     softness, nears, fars = repeated(1.0) / stiffness, work[-2], work[-1]
     next_one = next_two = last_one = last_two = repeated(0.0)
-    for i in range(0, len(weight), LANES):
+    for i in range(0, len(weight), WIDTH):
         value = softness * load(weight, i) * load(values, i) - next_one
         next_one, next_two = next_two + load(nears, i) * value, load(fars, i) * value
         store(out, i, next_two)
-    for i in range(len(weight) - LANES, -1, -LANES):
+    for i in range(len(weight) - WIDTH, -1, -WIDTH):
         last_one, last_two = load(out, i) - load(fars, i) * last_two - load(nears, i) * last_one, last_one
         store(out, i, last_one)
 
@@ -184,9 +182,9 @@ def linearise(
     sums[0] = bad[0] = 0.0
     smears = len(array.delays) > 0
     for run in range(len(runs.first_time)):
-        start, gain = runs.edges[run // LANES] + run % LANES, model.gains[run]
+        start, gain = runs.edges[run // WIDTH] + run % WIDTH, model.gains[run]
         for j in range(runs.length[run]):
-            i, time = np.uint64(start + j * LANES), runs.first_time[run] + j
+            i, time = np.uint64(start + j * WIDTH), runs.first_time[run] + j
             out_x, out_y = runs.x[i] - array.pivot[time, 0], runs.y[i] - array.pivot[time, 1]
             x = _on_sky(runs.x[i] + model.offsets[2 * time] + scale * out_x - angle * out_y, width)
             y = _on_sky(runs.y[i] + model.offsets[2 * time + 1] + scale * out_y + angle * out_x, height)
@@ -223,11 +221,11 @@ def reweigh(
     """
     residual, baseline, expected = work[0], work[1], work[2]
     for bundle in range(len(runs.edges) - 1):
-        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
         weight, steepness, left = linear.weight[start:stop], linear.steepness[start:stop], linear.residual[start:stop]
         signal, model, given = runs.signal[start:stop], linear.model[start:stop], runs.given_weight[start:stop]
         noise, q = load(white, first), load(stiffness, first)
-        for i in range(0, stop - start, LANES):
+        for i in range(0, stop - start, WIDTH):
             own = load(given, i)
             store(residual, i, load(signal, i) - load(model, i))
             store(expected, i, own / (noise + own * repeated(error * error) * load(steepness, i)))
@@ -241,10 +239,10 @@ def reweigh(
                 excess = expected[i] * (residual[i] - baseline[i]) ** 2 * (1 / OUTLIER**2)
                 weight[i] = expected[i] / excess if excess > 1 else expected[i]
         by_smear = linear.by_array[2, start:stop]
-        for run in range(first, first + LANES):
+        for run in range(first, first + WIDTH):
             most, left_there, clear = 0.0, 0.0, _CLEAR_SLOPE**2 * white[run]
             for j in range(runs.length[run]):
-                at = np.uint64(j * LANES + run - first)
+                at = np.uint64(j * WIDTH + run - first)
                 by_smear[at] *= steepness[at] >= clear
                 if steepness[at] > most and given[at] > 0:
                     most, left_there = steepness[at], left[at]
@@ -260,7 +258,7 @@ def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: n
     smooth = work[0]
     for bundle in range(len(runs.edges) - 1):
         start, stop = runs.edges[bundle], runs.edges[bundle + 1]
-        weight, stiffer = linear.weight[start:stop], repeated(_STIFFER) * load(stiffness, bundle * LANES)
+        weight, stiffer = linear.weight[start:stop], repeated(_STIFFER) * load(stiffness, bundle * WIDTH)
         _factorise(work, weight, stiffer)
         for slope in (linear.slope_x[start:stop], linear.slope_y[start:stop]):
             _baseline(smooth, slope, work, weight, stiffer)
@@ -281,22 +279,22 @@ def _less_change(
     whole: bool,
 ) -> None:  # fmt: skip
     """values = -J change, on one bundle: for the `whole` model, or else for the sky alone."""
-    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
     x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
     for i in range(stop - start):
         _fetch_ahead(change.knots, width, x, y, i)
         values[i] = value_at(change.knots, width, x[i], y[i])
     level = load(model, 0)  # a constant belongs to the baseline, and would cost precision
     gain, gain_change = load(gains, first), load(change.gains, first)
-    for i in range(0, stop - start, LANES):
+    for i in range(0, stop - start, WIDTH):
         store(values, i, gain_change * (level - load(model, i)) - gain * load(values, i))
     if not whole:
         return
     slope_x, slope_y = linear.slope_x[start:stop], linear.slope_y[start:stop]
-    for lane in range(LANES):
+    for lane in range(WIDTH):
         offsets = change.offsets[2 * runs.first_time[first + lane] :]
         for j in range(runs.length[first + lane]):
-            at = np.uint64(j * LANES + lane)
+            at = np.uint64(j * WIDTH + lane)
             values[at] -= slope_x[at] * offsets[2 * j] + slope_y[at] * offsets[2 * j + 1]
     for k in range(ARRAY_EFFECTS):
         column, amount = linear.by_array[k, start:stop], change.array[k]
@@ -332,7 +330,7 @@ def add_gradient(
     """
     values, baseline = work[0], work[1]
     for bundle in range(len(runs.edges) - 1):
-        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
         x, y, weight = linear.x[start:stop], linear.y[start:stop], linear.weight[start:stop]
         signal, model, q = runs.signal[start:stop], linear.model[start:stop], load(stiffness, first)
         _less_change(values, runs, bundle, linear, gains, width, change, whole)
@@ -344,7 +342,7 @@ def add_gradient(
             values[i] = weight[i] * (values[i] - baseline[i])
         if whole:
             _add_to_effects(values, runs, bundle, linear, out)
-        for i in range(0, stop - start, LANES):
+        for i in range(0, stop - start, WIDTH):
             store(values, i, load(gains, first) * load(values, i))
         for i in range(stop - start):
             _fetch_ahead(out.knots, width, x, y, i)
@@ -354,16 +352,16 @@ def add_gradient(
 @lean_kernel
 def _add_to_effects(values: np.ndarray, runs: Runs, bundle: int, linear: Linear, out: Unknowns) -> None:
     """Add J' values, on one bundle, for all but the sky."""
-    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+    start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
     slope_x, slope_y, model = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.model[start:stop]
     along_model, level = load(out.gains, first), load(model, 0)
-    for i in range(0, stop - start, LANES):
+    for i in range(0, stop - start, WIDTH):
         along_model = along_model + (load(model, i) - level) * load(values, i)
     store(out.gains, first, along_model)
-    for lane in range(LANES):
+    for lane in range(WIDTH):
         score = out.offsets[2 * runs.first_time[first + lane] :]
         for j in range(runs.length[first + lane]):
-            at = np.uint64(j * LANES + lane)
+            at = np.uint64(j * WIDTH + lane)
             score[2 * j] += slope_x[at] * values[at]
             score[2 * j + 1] += slope_y[at] * values[at]
     for k in range(ARRAY_EFFECTS):
@@ -378,7 +376,7 @@ def add_weights(runs: Runs, linear: Linear, gains: np.ndarray, width: int, out: 
     """Add each sample's weight to the nearest of the flattened knots."""
     for bundle in range(len(runs.edges) - 1):
         for i in range(np.uint64(runs.edges[bundle]), np.uint64(runs.edges[bundle + 1])):
-            gain = gains[np.uint64(bundle * LANES) + i % np.uint64(LANES)]
+            gain = gains[np.uint64(bundle * WIDTH) + i % np.uint64(WIDTH)]
             out[int(linear.y[i] + 0.5) * width + int(linear.x[i] + 0.5)] += linear.weight[i] * gain * gain
 
 
@@ -392,9 +390,9 @@ def _shares_of_product(
     v' N^-1 v = (v - b)' W (v - b) + q |D b|^2, in which no share is negative.
     """
     sums = repeated(0.0)
-    for i in range(0, len(weight), LANES):
+    for i in range(0, len(weight), WIDTH):
         share = load(weight, i) * (load(one, i) - load(one_base, i)) * (load(other, i) - load(other_base, i))
-        if 0 < i < len(weight) - LANES:
+        if 0 < i < len(weight) - WIDTH:
             share = share + stiffness * _bend(one_base, i) * _bend(other_base, i)
         store(out, i, share)
         sums = sums + share
@@ -403,7 +401,7 @@ def _shares_of_product(
 
 @lean_kernel
 def _bend(values: np.ndarray, i: int) -> Any:
-    return load(values, i - LANES) - repeated(2.0) * load(values, i) + load(values, i + LANES)
+    return load(values, i - WIDTH) - repeated(2.0) * load(values, i) + load(values, i + WIDTH)
 
 
 @_loop
@@ -415,7 +413,7 @@ def add_information(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.
     """
     values, base, base_y, xx, xy, yy = work[0], work[1], work[2], work[3], work[4], work[5]
     for bundle in range(len(runs.edges) - 1):
-        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * LANES
+        start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
         slope_x, slope_y, model = linear.slope_x[start:stop], linear.slope_y[start:stop], linear.model[start:stop]
         weight, q = linear.weight[start:stop], load(stiffness, first)
         _factorise(work, weight, q)
@@ -424,15 +422,15 @@ def add_information(runs: Runs, linear: Linear, stiffness: np.ndarray, work: np.
         _shares_of_product(xx, slope_x, base, slope_x, base, weight, q)
         _shares_of_product(xy, slope_x, base, slope_y, base_y, weight, q)
         _shares_of_product(yy, slope_y, base_y, slope_y, base_y, weight, q)
-        for lane in range(LANES):
+        for lane in range(WIDTH):
             sums = out.offsets[3 * runs.first_time[first + lane] :]
             for j in range(runs.length[first + lane]):
-                at = np.uint64(j * LANES + lane)
+                at = np.uint64(j * WIDTH + lane)
                 sums[3 * j] += xx[at]
                 sums[3 * j + 1] += xy[at]
                 sums[3 * j + 2] += yy[at]
 
-        for i in range(0, stop - start, LANES):
+        for i in range(0, stop - start, WIDTH):
             store(values, i, load(model, i) - load(model, 0))
         _baseline(base, values, work, weight, q)
         store(out.gains, first, load(out.gains, first) + _shares_of_product(xx, values, base, values, base, weight, q))

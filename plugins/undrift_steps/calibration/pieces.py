@@ -11,11 +11,12 @@ from undrift_steps.calibration.array_model import ArrayModel
 from undrift_steps.calibration.bundles import Part
 from undrift_steps.calibration.evidence import NO_EFFECT, SPLINE_MISFIT, Prior
 from undrift_steps.calibration.gain_model import LEAST_GAIN_ERROR, GainModel
-from undrift_steps.calibration.kernels import ARRAY_EFFECTS, LANES, WORK_ROWS, Linear
+from undrift_steps.calibration.kernels import ARRAY_EFFECTS, WORK_ROWS, Linear
 from undrift_steps.calibration.pointing_model import PointingModel
 from undrift_steps.calibration.sky_prior import SkyPrior
 from undrift_steps.model.sky import Sky
 from undrift_steps.numerics.compiled import aligned_zeros
+from undrift_steps.numerics.vectors import WIDTH
 
 
 @dataclass
@@ -116,20 +117,20 @@ class Piece:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """For each sample, the value of its run."""
-        return values.reshape(-1, LANES).repeat(np.diff(self.part.runs.edges) // LANES, axis=0).ravel()
+        return values.reshape(-1, WIDTH).repeat(np.diff(self.part.runs.edges) // WIDTH, axis=0).ravel()
 
     def run_sums(self, values: np.ndarray) -> np.ndarray:
         """For each run, the sum of its samples' values."""
-        return np.add.reduceat(values.reshape(-1, LANES), self.part.runs.edges[:-1] // LANES).ravel()
+        return np.add.reduceat(values.reshape(-1, WIDTH), self.part.runs.edges[:-1] // WIDTH).ravel()
 
     def at(self, run: np.ndarray | int, place: np.ndarray) -> np.ndarray:
         """The index of the sample that has that place in its run."""
-        return self.part.runs.edges[run // LANES] + run % LANES + LANES * place
+        return self.part.runs.edges[run // WIDTH] + run % WIDTH + WIDTH * place
 
     def places(self) -> np.ndarray:
         """Each sample's place in its run; 0 for those that fill up a bundle."""
         edges = self.part.runs.edges
-        place = (np.arange(edges[-1]) - edges[:-1].repeat(np.diff(edges))) // LANES
+        place = (np.arange(edges[-1]) - edges[:-1].repeat(np.diff(edges))) // WIDTH
         return place * (place < self.spread(self.part.runs.length))
 
     def times(self) -> np.ndarray:

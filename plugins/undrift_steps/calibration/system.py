@@ -110,7 +110,6 @@ def penalty(fit: Fit, vector: np.ndarray, whole: bool = True) -> np.ndarray:
 
 
 def _iterate(fit: Fit, pieces: Sequence[Piece], state: Iterate, whole: bool, noise: float) -> np.ndarray:
-    sizes = []
     least, most = _FOR_ERRORS if not noise else _FOR_STEADY if whole else _FOR_SKY
     if "jitter" in fit.found:
         least, most = _FOR_JITTER
@@ -121,7 +120,6 @@ def _iterate(fit: Fit, pieces: Sequence[Piece], state: Iterate, whole: bool, noi
         fit.prior.solve(sky, sky_out)
         for model, part, out in zip(fit.models, parts, outs, strict=True):
             out[:] = model.solve(part) if whole else 0
-        sizes.append(vector @ result)
         return result
 
     def multiply(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -133,7 +131,7 @@ def _iterate(fit: Fit, pieces: Sequence[Piece], state: Iterate, whole: bool, noi
         return [product]
 
     def done(state: Iterate) -> bool:
-        gains = np.multiply(state.alphas, sizes)
+        gains = np.multiply(state.alphas, state.sizes)
         if len(gains) < least:
             return False
         latest = gains[-_FITS:].mean() if "jitter" in fit.found else gains[-1]

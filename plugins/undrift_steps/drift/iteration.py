@@ -55,7 +55,7 @@ class Deflated:
         self._shift = penalty + (fit.problem.threshold if crowded and fit.settled else 0.0)
         self._start = fit.a, fit.residual
         self.right = self._modes.remove(fit.residual - penalty * fit.a)
-        self.step = Iterate(np.zeros_like(fit.a), self.right)
+        self.step = Iterate(np.zeros_like(fit.a), self.right.copy())
         self.is_plain = not crowded and not np.any(penalty)
         self.precondition = self._precondition if np.any(penalty) else None
 
@@ -89,7 +89,7 @@ class Convergence:
 
     def __call__(self, step: Iterate) -> bool:
         fit, probe = self._fit, self._probe
-        if step.residual is not self._equations.right:
+        if step.x.any():
             fit.residuals.append(step.norm / self._scale)
         # While the probe runs, a smaller eigenvalue may yet show, and an iteration costs no pass of its own.
         probing = probe is not None and not probe.vanished

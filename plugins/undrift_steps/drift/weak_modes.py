@@ -154,7 +154,7 @@ def _refine(apply: Operator, modes: Modes, tolerance: float, limit: int) -> Mode
     """Take the well-determined part out of each mode, by solving for it, for as long as that helps."""
     worst = np.inf
     while len(modes.values):
-        states = [Iterate(v, -modes.remove(product)) for v, product in zip(modes.vectors, modes.products, strict=True)]
+        states = [Iterate(v.copy(), -modes.remove(Av)) for v, Av in zip(modes.vectors, modes.products, strict=True)]
         # An error e in a vector puts e^2 into its eigenvalue, which must not hide whether that is zero.
         goals = np.clip(0.003 * np.sqrt(np.maximum(modes.values, NULL / 10)), 1e-13, max(100 * tolerance, 1e-13))
         previous, worst = worst, max(state.norm / goal for state, goal in zip(states, goals, strict=True))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import blas, eigvalsh_tridiagonal
 
 Operator = Callable[[Any], Any]
 Solve = Generator[Any, Any]
@@ -17,14 +17,31 @@ def dot(one: Any, other: Any) -> float:
     return float(np.vdot(one, other).real if isinstance(one, np.ndarray) else one.inner(other))
 
 
+def add_times(total: Any, factor: float, other: Any) -> Any:
+    """total + factor * other, in the place of `total` where BLAS can do that. On maps that halves the time."""
+    arrays = total, other
+    if all(isinstance(x, np.ndarray) and x.dtype == float and x.flags.carray for x in arrays) and total.size:
+        return blas.daxpy(other.reshape(-1), total.reshape(-1), a=factor).reshape(total.shape)
+    return total + factor * other
+
+
+def add_mixture(total: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+    """Add factors @ rows to a contiguous vector, with no array between."""
+    if rows.size and blas.dgemv(1.0, rows.T, factors, beta=1.0, y=total, overwrite_y=True) is not total:
+        raise ValueError("The vector is not of contiguous float64, so BLAS added to a copy.")
+
+
 @dataclass
 class Iterate:
-    """A solve's state: `x`, and `residual`, which is b - A x."""
+    """A solve's state: `x`, and `residual`, which is b - A x. The solve overwrites both."""
 
     x: Any
     residual: Any
+    direction: Any = None
+    """That of the last step, whose length was the last of the `alphas`."""
     alphas: list[float] = field(default_factory=list)
-    betas: list[float] = field(default_factory=list)
+    sizes: list[float] = field(default_factory=list)
+    """Before each step: the square of the residual, in the preconditioner's norm."""
 
     @property
     def norm(self) -> float:
@@ -34,7 +51,8 @@ class Iterate:
         """The smallest eigenvalue of the preconditioned matrix that the iterations have seen, by Lanczos' relation."""
         if not self.alphas:
             return 1.0
-        alphas, betas = np.array(self.alphas), np.array(self.betas[: len(self.alphas) - 1])
+        alphas, sizes = np.array(self.alphas), np.array(self.sizes[: len(self.alphas)])
+        betas = sizes[1:] / sizes[:-1]
         diagonal = 1 / alphas + np.append(0, betas / alphas[:-1])
         return float(eigvalsh_tridiagonal(diagonal, np.sqrt(betas) / alphas[:-1], "i", (0, 0))[0])
 
@@ -48,7 +66,7 @@ def conjugate_gradients(
 ) -> Solve:
     """Improve `state` until `done(state)`, after a first step along `first_direction` if there is one.
 
-    `extra(direction, product)` may turn the product into another matrix's.
+    `precondition` must give a new vector. `extra(direction, product)` may turn the product into another matrix's.
     """
 
     def step_along(direction: Any, size: float) -> Generator[Any, Any, float]:
@@ -56,20 +74,19 @@ def conjugate_gradients(
         product = product if extra is None else extra(direction, product)
         if not (curvature := dot(direction, product)) > 0:
             return 0.0
-        state.x, state.residual = state.x + size / curvature * direction, state.residual - size / curvature * product
+        state.x = add_times(state.x, size / curvature, direction)
+        state.residual = add_times(state.residual, -size / curvature, product)
         return size / curvature
 
     if first_direction is not None and not done(state):
         yield from step_along(first_direction, dot(first_direction, state.residual))
-    direction, previous = None, 0.0
     while not done(state):
-        guess = state.residual if precondition is None else precondition(state.residual)
-        if not (size := dot(state.residual, guess)) > 0:
+        guess = 1.0 * state.residual if precondition is None else precondition(state.residual)
+        state.sizes.append(size := dot(state.residual, guess))
+        if not size > 0:
             return
-        if direction is not None:
-            state.betas.append(size / previous)
-        direction, previous = guess if direction is None else guess + size / previous * direction, size
-        if not (alpha := (yield from step_along(direction, size))):
+        state.direction = add_times(guess, size / state.sizes[-2], state.direction) if state.alphas else guess
+        if not (alpha := (yield from step_along(state.direction, size))):
             return
         state.alphas.append(alpha)
 
@@ -85,4 +102,5 @@ def run_together(apply: Operator, solves: Sequence[Solve]) -> None:
                 running.append(solve)
             except StopIteration:
                 pass
+        del products, product
         solves, products = running, apply(vectors) if running else []

@@ -37,12 +37,13 @@ def conjugate_gradients(
     converged : bool
     iterations : int
     """
-    state = solver.Iterate(np.zeros_like(right, float), right)
+    state = solver.Iterate(np.zeros_like(right, float), 1.0 * right)
     goal = tolerance * state.norm
 
     def is_done(state: solver.Iterate) -> bool:
         return state.norm <= goal or len(state.alphas) >= max_iterations
 
-    solve = solver.conjugate_gradients(state, is_done, precondition)
+    # A user's function may give back its argument, or an array that it keeps.
+    solve = solver.conjugate_gradients(state, is_done, precondition and (lambda vector: 1.0 * precondition(vector)))
     solver.run_together(lambda vectors: [multiply(vector) for vector in vectors], [solve])
     return state.x, state.norm <= goal, len(state.alphas)

@@ -152,14 +152,14 @@ def test_four_tones_are_removed_at_most():
 
 def reweighed(residual, steepness):
     """One bundle of unit noise, with that residual at one sample."""
-    count, each = 200 * kernels.LANES, np.ones(kernels.LANES, int)
+    count, each = 200 * kernels.WIDTH, np.ones(kernels.WIDTH, int)
     zeros, ones = np.zeros(count, np.float32), np.ones(count, np.float32)
     signal = np.where(np.arange(count) == count // 2, residual, zeros).astype(np.float32)
     runs = kernels.Runs(np.array([0, count]), 0 * each, 200 * each, zeros, zeros, signal, ones)
     arrays = dict.fromkeys(kernels.Linear._fields, zeros) | {"steepness": steepness * ones}
     arrays |= {"by_array": np.ones((3, count), np.float32)}
     linear = kernels.Linear(**{name: values.copy() for name, values in arrays.items()})
-    work, steepest = np.zeros((kernels.WORK_ROWS, count)), np.zeros((kernels.LANES, 2))
+    work, steepest = np.zeros((kernels.WORK_ROWS, count)), np.zeros((kernels.WIDTH, 2))
     kernels.reweigh(runs, linear, 1.0 * each, 1e9 * each, 0.0, True, work, steepest)
     return linear
 
@@ -276,14 +276,12 @@ def test_passes_that_one_round_has_drawn_together_need_no_rough_alignment(script
 def test_a_solve_ends_within_its_limits_at_a_gain_of_two_thousandths(value, over, found, limits, monkeypatch):
     def solver(state, done, precondition):
         while not done(state):
-            precondition(np.ones(1))
+            state.sizes.append(1.0)
             state.alphas.append(value)
 
     monkeypatch.setattr(system, "conjugate_gradients", solver)
     monkeypatch.setattr(system, "run_together", lambda *_: None)
-    fit = Stub(size=1, found=found, models=[], split=lambda vector: [vector])
-    fit.prior = Stub(solve=lambda vector, out: out.fill(1))
-    system._iterate(fit, [], state := Stub(alphas=[], x=None), bool(found), 1.0)
+    system._iterate(Stub(found=found), [], state := Stub(alphas=[], sizes=[], x=None), bool(found), 1.0)
     assert len(state.alphas) == limits[over]
 
 

@@ -38,9 +38,9 @@ def test_the_gradient_and_the_information_equal_the_dense_formulas(seed):
     x, y = random.uniform(2, side - 3, (2, count)).astype(np.float32)
     signal, given = random.normal(size=count).astype(np.float32), (random.random(count) > 0.2).astype(np.float32)
     # It is the second run of its bundle, behind a longer one that has no weight.
-    times, lanes = count + 11, np.ones(kernels.LANES)
+    times, lanes = count + 11, np.ones(kernels.WIDTH)
     (piece,) = pieces_of([0, 0], [count, times], np.pad([x, y, signal, given], [(0, 0), (0, times)]))
-    runs, gains, springs, pairs = piece.part.runs, gain * lanes, stiffness * lanes, np.zeros((kernels.LANES, 2))
+    runs, gains, springs, pairs = piece.part.runs, gain * lanes, stiffness * lanes, np.zeros((kernels.WIDTH, 2))
     model = kernels.Unknowns(random.normal(size=side**2), np.zeros(2 * times), gains, np.zeros(3))
     array = ArrayModel(np.full((times, 2), 4.0), 2.0, np.zeros((times, 2)), 0.0, ()).state(np.zeros((side, side)))
     kernels.linearise(runs, piece.linear, model, array, np.zeros((side, side)), 2, piece.work, pairs)
@@ -104,7 +104,7 @@ def test_no_ripple_of_a_smeared_sky_answers_a_step_twice_over(heading):
     array.values[-1] = 1.1
     y, x = np.indices((side, side))
     for along_x, along_y in np.pi / 3 * np.indices((4, 4)).reshape(2, -1).T:
-        knots, levels = np.cos(along_x * x) * np.cos(along_y * y), np.zeros((kernels.LANES, 2))
+        knots, levels = np.cos(along_x * x) * np.cos(along_y * y), np.zeros((kernels.WIDTH, 2))
         model = kernels.Unknowns(knots.ravel(), np.zeros(2 * count), piece.gains, array.values)
         kernels.linearise(piece.part.runs, piece.linear, model, array.state(knots), 0 * knots, 2, piece.work, levels)
         plain = scan_spline(knots, piece.linear.x, piece.linear.y)[0] * piece.part.runs.given_weight

@@ -35,8 +35,8 @@ def test_the_iteration_starts_from_the_baseline_unless_that_is_half_as_large_aga
 @either_side(0.8e-14, 1.2e-14)
 def test_a_residual_of_1e_14_of_the_data_is_rounding(value, over):
     fit = Stub(b=np.ones(1), data=Stub(dtWd=1.0), residuals=[], problem=None)
-    convergence = iteration.Convergence(Stub(fit=fit, right=None), iteration.Stopping(1e-20, 100), None)
-    assert convergence(Stub(residual=0, norm=value)) != over
+    convergence = iteration.Convergence(Stub(fit=fit), iteration.Stopping(1e-20, 100), None)
+    assert convergence(Stub(x=np.ones(1), norm=value)) != over
 
 
 @pytest.mark.parametrize(("pixels", "eigenvalue"), [(100, 0.01), (10**6, 1e-4)])
@@ -274,9 +274,9 @@ def test_the_destriper_iterates_three_times_and_waits_for_no_mode_under_1e_5(res
     """Unless the residual is the rounding of the data. Here it never falls, and the accuracy is 0.1."""
 
     def solver(state, done, precondition):
-        precondition(np.full((1, 1), residual))
+        state.sizes.append(residual**2)
         while not done(state):
-            precondition(np.full((1, 1), residual))
+            state.sizes.append(residual**2)
 
     monkeypatch.setattr(posterior, "conjugate_gradients", solver)
     monkeypatch.setattr(posterior, "times", np.dot)

@@ -50,7 +50,9 @@ def iterations_to_stop(change, alpha=1.0, residual=1.0):
     done = solver.Solver._stopping_test(
         Stub(system=system, white_weight=1, rms=lambda x, _: x), problem, solver.StoppingRule(1, 10)
     )
-    return next(n for n in range(11) if done(Stub(x=n * change, alphas=[alpha], norm=residual)))
+    return next(
+        n for n in range(11) if done(Stub(x=n * change, direction=change / alpha, alphas=[alpha], norm=residual))
+    )
 
 
 def test_a_change_of_the_map_is_judged_in_the_worst_of_64_pieces():
@@ -287,7 +289,7 @@ def test_a_given_filter_passes_a_millionth_of_its_largest_gain_at_least():
 @either_side(0.8e-10, 1.2e-10)
 def test_a_plane_is_solved_for_if_it_has_1e_10_of_its_weight_under_white_noise(value, over):
     planes, system = np.eye(2), Stub(map=Stub(centred_places=lambda _: np.eye(2) / np.sqrt(2)))
-    own = Stub(_system=system, _observed=np.ones(2, bool), _diagonal=np.ones(2))
+    own = Stub(_system=system, _observed=np.ones(2, bool), _weights=np.ones(2))
     Preconditioner.set_planes(own, planes, np.diag([1, value]))
     assert len(own.planes) == 1 + over
 
@@ -400,8 +402,8 @@ def crossed_scans(**detectors):
 @pytest.mark.parametrize(("change", "iterations"), [(0.17, [3, 3]), (0.23, [5, 3]), (0.45, [5, 3]), (0.55, [5, 5])])
 def test_a_map_stops_at_a_change_of_0_2_sigma_and_a_noise_map_at_0_5(change, iterations, monkeypatch):
     """Each iteration is made to count for a third of that change. The most are 5."""
-    monkeypatch.setattr(solver.Solver, "rms", lambda *_: change / 3)
-    monkeypatch.setattr(solver, "_USUAL_STEP", 0)
+    monkeypatch.setattr(solver.Solver, "rms", lambda *_: change / 300)
+    monkeypatch.setattr(solver, "_USUAL_STEP", 100)
     monkeypatch.setattr(gls, "null_maps", lambda _, solved: (problems.extend(solved), {})[1])
     data, problems = crossed_scans(noise_white=[1.0], noise_knee=[0.1], noise_slope=[2.0]), []
     complaints(gls.gls_map, data, max_iterations=5, noise_maps=1)

@@ -15,7 +15,7 @@ from undrift_steps.drift.destriping.simulations import Sums
 from undrift_steps.drift.destriping.sloped_sky import SlopedSky
 from undrift_steps.drift.destriping.sparse_products import times
 from undrift_steps.drift.iteration import Stopping
-from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, dot, run_together
+from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _LEAST_EIGENVALUE = 1e-5  # a weaker mode is set by the prior, and its accuracy is not waited for
 _ROUNDING = 1e-13  # of the data's size
@@ -54,7 +54,6 @@ def most_probable(
     sums, sloped, scaled, transposed = equations.sums, equations.sums.sloped, equations.scaled, equations.scaled.T
     root, noise = np.sqrt(equations.prior), np.sqrt(equations.variance)
     inverse = equations.preconditioner.inverse(equations.smooth.share_in(sky))
-    sizes: list[float] = []  # of the residual, in the preconditioner's norm, squared
 
     def misfit(vectors: np.ndarray, binned: np.ndarray | float = 0.0) -> np.ndarray:
         """The matrix times the vectors. With `binned`, the sky is fitted to their drift less those data."""
@@ -63,14 +62,10 @@ def most_probable(
         through_sky = sloped.gather(sky.fit(sloped.scatter(coefficients, sky.free) - binned), sky.free)
         return vectors + transposed @ (times(sums.gram, coefficients) - through_sky)
 
-    def precondition(residual: np.ndarray) -> np.ndarray:
-        step = inverse(residual)
-        sizes.append(dot(residual, step))
-        return step
-
     scales = sums.scales(equations.variance) / noise
     first = np.divide(start, root[:, None], out=-draws, where=root[:, None] > 0)
     state = Iterate(first, transposed @ (sums.projected * scales) - draws - misfit(first, sums.binned * scales))
+    sizes = state.sizes
     allowed = stop.accuracy**2 * np.count_nonzero(sums.weight)
     rounding = _ROUNDING**2 * sums.totals[0] / equations.variance
 
@@ -86,7 +81,7 @@ def most_probable(
     def done(_: Iterate) -> bool:
         return converged() or len(sizes) >= stop.max_iterations
 
-    run_together(lambda stacks: [misfit(stacks[0])], [conjugate_gradients(state, done, precondition)])
+    run_together(lambda stacks: [misfit(stacks[0])], [conjugate_gradients(state, done, inverse)])
     residuals = np.sqrt(np.maximum(sizes, 0) / (sizes[0] or 1.0))
     error = noise * np.sqrt(max(sizes[-1], 0) / weakest() / sums.weight.sum())
     return Posterior(state.x * root[:, None], list(residuals), converged(), float(error))

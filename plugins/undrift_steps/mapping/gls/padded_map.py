@@ -9,6 +9,7 @@ from scipy import fft, linalg
 
 from undrift_steps.mapping.gls.kernels import OFFSET_STEPS
 from undrift_steps.mapping.gls.reference_sky import ReferenceSky
+from undrift_steps.numerics.conjugate_gradients import add_mixture
 
 
 class PaddedMap:
@@ -46,4 +47,4 @@ class PaddedMap:
     def add_slope(self, image: np.ndarray, slope: np.ndarray) -> None:
         """The transpose of `slope`: adds to `image`."""
         if self._stencil is not None:
-            image += slope @ self._stencil
+            add_mixture(image, slope, self._stencil)

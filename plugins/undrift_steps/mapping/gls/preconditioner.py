@@ -12,6 +12,7 @@ from undrift_steps.mapping.gls.kernels import Unknowns, carry
 from undrift_steps.mapping.gls.samples import Batch
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry, smooth_response
 from undrift_steps.mapping.gls.system import GlsSystem
+from undrift_steps.numerics.conjugate_gradients import add_mixture
 from undrift_steps.toolkit import each_in_threads
 
 _LEAST_PLANE_WEIGHT = 1e-10  # of its weight under white noise
@@ -27,7 +28,7 @@ class Preconditioner:
 
     def __init__(self, system: GlsSystem, weights: np.ndarray, geometry: dict[int, ScanGeometry]) -> None:
         self._system, self._geometry = system, geometry
-        self._observed = weights > 0
+        self._observed, self._weights = weights > 0, weights
         self._diagonal = np.divide(1, weights, out=np.zeros(len(weights)), where=self._observed)
         self._scale = _smooth_scale(weights.reshape(system.map.shape))
         self.excess = self.smooth_excess(with_shared=True)
@@ -48,7 +49,7 @@ class Preconditioner:
         planes = self._system.map.centred_places(self._observed * 1.0)
         values, turn = np.linalg.eigh([[one @ other for one in vectors] for other in products])
         # A plane that nothing fixes, as with a single scan direction, is left as the drift fit set it.
-        fixed = values > _LEAST_PLANE_WEIGHT * (planes[:, self._observed] ** 2 / self._diagonal[self._observed]).sum()
+        fixed = values > _LEAST_PLANE_WEIGHT * np.einsum("ij,ij,j", planes, planes, self._weights)
         mixes = (turn[:, fixed] / np.sqrt(values[fixed])).T
         self.planes = mixes @ planes
         self.plane_vectors = [mix[0] * vectors[0] + mix[1] * vectors[1] for mix in mixes]
@@ -71,9 +72,10 @@ class Preconditioner:
         np.multiply(residual[:size], self._diagonal, out=result[:size])
         if not self._sharing and not self.excess.any():
             return result
-        restricted = residual[:size] + self._following_transposed(residual)
+        restricted = self._following_transposed(residual)
+        restricted += residual[:size]
         smooth = self._smooth(restricted, self.excess)
-        smooth += self.planes @ restricted @ self.planes
+        add_mixture(smooth, self.planes @ restricted, self.planes)
         return self._followed(smooth, residual, result)
 
     def _followed(self, smooth: np.ndarray, residual: np.ndarray, result: np.ndarray) -> np.ndarray:
@@ -115,11 +117,11 @@ class Preconditioner:
         shapes = [(system.shared[scan].count, len(samples.scans[scan].knots)) for scan in self._sharing]
         return samples.accumulate(lambda: [np.zeros(shape) for shape in shapes], add, knots=True)
 
-    def _following_transposed(self, residual: np.ndarray) -> np.ndarray | float:
+    def _following_transposed(self, residual: np.ndarray) -> np.ndarray:
         """What the residual of the shared noise adds to that of a smooth map."""
         system = self._system
         if not self._sharing:
-            return 0.0
+            return np.zeros(system.map.size)
 
         def follow(scan: int) -> np.ndarray:
             return np.ascontiguousarray(system.shared[scan].follow_transposed(system.series(residual, scan)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING
 from undrift_steps.mapping.gls.samples import Samples
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry
 from undrift_steps.mapping.gls.system import GlsSystem, Problem
+from undrift_steps.numerics.compiled import lean_kernel
 from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
 
 _WATCHED = 3  # iterations, whose summed change of the map stands for the error that is left
@@ -44,13 +46,18 @@ class Solver:
     def rms(self, change: np.ndarray, parts: int = 1) -> float:
         """The rms of a change of the map, less its mean, in units of each pixel's white noise, in its worst piece."""
         padded, weight = self.system.map, self.white_weight
-        change = change[: padded.size] - weight @ change[: padded.size] / weight.sum()
-        rows, columns = (np.unique(np.arange(parts) * length // parts) for length in padded.grid_shape)
-        squares, counts = (
-            np.add.reduceat(np.add.reduceat(values.reshape(padded.shape), columns, 1, float), rows)
-            for values in (weight * change**2, weight > 0)
+        sums = np.zeros((parts, parts, 2))
+        edges = (
+            np.append(np.arange(parts) * own // parts, whole)
+            for own, whole in zip(padded.grid_shape, padded.shape, strict=True)
         )
-        return float(np.sqrt(np.max(squares / np.maximum(counts, 1))))
+        image, mean = change[: padded.size], weight @ change[: padded.size] / self._total_weight
+        _add_squares(sums, image.reshape(padded.shape), mean, weight.reshape(padded.shape), *edges)
+        return float(np.sqrt(np.max(sums[..., 0] / np.maximum(sums[..., 1], 1))))
+
+    @cached_property
+    def _total_weight(self) -> float:
+        return float(self.white_weight.sum())
 
     def solve(self, problems: Sequence[Problem], rules: Sequence[StoppingRule]) -> None:
         """Improve each problem's solution until it meets its rule."""
@@ -91,7 +98,7 @@ class Solver:
 
         def done(state: Iterate) -> bool:
             if problem.residuals:
-                changes.append(self.rms(state.x - problem.x, rule.parts) * max(1, _USUAL_STEP / state.alphas[-1]))
+                changes.append(self.rms(state.direction, rule.parts) * max(state.alphas[-1], _USUAL_STEP))
             problem.x = state.x
             problem.residuals.append(norm := state.norm)
             if rule.residual is None:
@@ -103,6 +110,22 @@ class Solver:
             return problem.converged or len(changes) >= rule.most_iterations
 
         return done
+
+
+@lean_kernel
+def _add_squares(
+    sums: np.ndarray, image: np.ndarray, mean: float, weight: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> None:
+    """For each piece between those `rows` and `columns`: the weighted squares about the mean, and their count."""
+    for i in range(len(rows) - 1):
+        for y in range(rows[i], rows[i + 1]):
+            for j in range(len(columns) - 1):
+                squares, count = 0.0, 0
+                for x in range(np.uint64(columns[j]), np.uint64(columns[j + 1])):
+                    squares += weight[y, x] * (image[y, x] - mean) ** 2
+                    count += weight[y, x] > 0
+                sums[i, j, 0] += squares
+                sums[i, j, 1] += count
 
 
 def make_solver(samples: Samples, scans: Sequence[Scan], geometry: dict[int, ScanGeometry]) -> Solver:

@@ -24,8 +24,9 @@ _MAP_CHANGE = 0.2  # of the white noise, in the last iterations; a third of it i
 _PARTS = 8  # along each side; with a decay, a corner in which all scans start settles long after the rest of the map
 _DRAW_CHANGE = 0.5  # a noise map only has to be right in its size
 _GIVEN_FILTER_TOLERANCE = 1e-6  # such filters need not say how large the noise is
-_VECTORS_PER_PROBLEM = 8  # that conjugate gradients hold, beside one for each thread
+_VECTORS_PER_PROBLEM = 4  # that conjugate gradients hold, beside one for each thread
 _MOST_TOGETHER = 3
+_SHARE_FOR_VECTORS = 0.75  # of the spare memory; a pass that is shared saves more than timelines that stay in memory
 _MOST_ROUNDS = 3  # of the reference sky
 
 
@@ -116,7 +117,7 @@ def _solve_with_draws(
     system, space = solver.system, workspace()
     fixed = MAPS.require(grid_of(system.samples.data))
     each = 8 * system.size * (_VECTORS_PER_PROBLEM + space.threads)
-    room = min(space.comm.allgather(space.spare_memory())) / 2 - fixed
+    room = min(space.comm.allgather(space.spare_memory())) * _SHARE_FOR_VECTORS - fixed
     together = int(np.clip(1 + room // each, 1, min(_MOST_TOGETHER, count + 1)))
     shared_bytes = each * (1 - system.map.size / system.size)
     space.require(fixed + shared_bytes + each * (together - 1), "GLS with this shared noise")
