@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import batched
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -24,6 +25,7 @@ from undrift.storage.raw import RawFile
 from undrift.storage.rows import Rows, StoredRows
 
 _PIECE_BYTES = 1 << 21  # are summed and then written while the processor's cache still holds them
+_PIECES_BEFORE_TRUNCATING = 4  # for each thread; so many are on the disk twice
 _FREE_FORM = {"meta", "detectors"}  # dicts in which users may keep anything
 
 
@@ -126,9 +128,9 @@ def _write_rows(array: Any, file: RawFile | None, offset: int = 0, consume: bool
                 file.write(block, offset + piece.start * row_bytes)
 
     if consume and isinstance(array, StoredRows) and array.in_scratch:
-        for piece in reversed(pieces):
-            write_pieces(iter([piece]))
-            array.truncate_scratch(piece.start)
+        for last in batched(reversed(pieces), _PIECES_BEFORE_TRUNCATING * space.threads, strict=False):
+            space.map_threads(last, write_pieces)
+            array.truncate_scratch(last[-1].start)
     elif type(array) is Rows:
         write_pieces(iter(pieces))  # a user's function, which need not be safe in threads
     else:
