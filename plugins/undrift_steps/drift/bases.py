@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 
 def _scaled(time: np.ndarray) -> np.ndarray:
@@ -13,7 +14,7 @@ def _scaled(time: np.ndarray) -> np.ndarray:
 
 def polynomial(time: np.ndarray, order: int) -> np.ndarray:
     """Legendre polynomials of degree 0 to `order`, on time scaled to [-1, 1]."""
-    return np.polynomial.legendre.legvander(2 * _scaled(time) - 1, order).T
+    return special.legendre_p_all(order, 2 * _scaled(time) - 1)[0]
 
 
 def cosine(time: np.ndarray, order: int) -> np.ndarray:

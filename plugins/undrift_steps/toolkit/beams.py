@@ -23,8 +23,10 @@ _PACS_BLUE_ACROSS = 5.86
 _PACS_TIME_CONSTANT = 0.0524  # s
 _PACS_NOMINAL_SPEED = 20.0  # arcsec/s; the bands' nominal widths hold up to it, in prime mode
 
+NAIVE_STRIPES = "naive_stripes"
+"""In the metadata of timelines: what estimate_noise took out of the reference sky, so that gls_map starts there."""
 # Maps among the metadata of timelines. The last is in files of release 0.2.
-_OF_TIMELINES_ALONE = ("true_sky", "naive_stripes", "gls_correction")
+_OF_TIMELINES_ALONE = ("true_sky", NAIVE_STRIPES, "gls_correction")
 
 
 def beam_in_pixels(meta: Mapping[str, Any], grid: Grid) -> float:

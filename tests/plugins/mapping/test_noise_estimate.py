@@ -196,7 +196,7 @@ def test_gls_starts_from_the_stripes_that_were_found_unless_the_samples_have_cha
     starts, fit = [], working_map.ReferenceSky.fit
     monkeypatch.setattr(working_map.ReferenceSky, "fit", lambda *given: starts.append(given[2]) or fit(*given))
     kept, fits = gls_map(described), len(starts)
-    assert working_map.RECORD not in kept.meta | naive_map(described).meta
+    assert working_map.NAIVE_STRIPES not in kept.meta | naive_map(described).meta
 
     np.testing.assert_array_equal(gls_map(undrift.load(tmp_path / "noise.h5")).image, kept.image)
     assert len(starts) == 2 * fits + 1

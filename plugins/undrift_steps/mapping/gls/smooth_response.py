@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from undrift_steps.mapping.gls.samples import Samples
 from undrift_steps.mapping.gls.system import GlsSystem
@@ -55,11 +56,11 @@ def smooth_response(system: GlsSystem, geometry: dict[int, ScanGeometry], with_s
         for sign in (1, -1):
             if shared.count and with_shared:
                 along_y, along_x = (
-                    np.exp(2j * np.pi * np.outer(k, at)).astype(np.complex64)
+                    np.exp(2j * np.pi * np.outer(at, k)).astype(np.complex64)
                     for k, at in zip((ky, sign * kx), (places.imag, places.real), strict=True)
                 )
-                weighted = shared.couplings * own.weights[:, None]
-                sums = np.concatenate([(wave * along_x) @ weighted for wave in along_y])
+                weighted = sparse.csr_array(shared.couplings.T * own.weights)
+                sums = np.hstack([weighted @ (wave[:, None] * along_x) for wave in along_y.T]).T
             for y, x in zip(velocities.imag, velocities.real, strict=True):
                 # No leg is longer than the map, so none sees a wave as quite constant.
                 wave = np.hypot(np.add.outer(ky * y, sign * kx * x), np.hypot(y, x) / (2 * max(shape))).ravel()

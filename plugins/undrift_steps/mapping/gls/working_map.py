@@ -18,11 +18,10 @@ from undrift_steps.model.robust_map import RobustMap
 from undrift_steps.model.scatter import IN_PIXEL, ROUNDING
 from undrift_steps.model.smooth_sky import MISFIT_REPEATS
 from undrift_steps.toolkit import Maps, grid_of
+from undrift_steps.toolkit.beams import NAIVE_STRIPES
 
 MAPS = Maps(per_thread=7, shared=24)
 ROUGHLY = StoppingRule(change=0.5, share=0.1, most_iterations=30)
-RECORD = "naive_stripes"
-"""In the metadata of timelines: what estimate_noise took out of the reference sky, so that gls_map starts there."""
 STEEP_STRIPES = "steep_stripes"
 """In a scan's metadata: whether the noise puts slopes in the naive map that matter within pixels, if that is known."""
 _NEGLIGIBLE = 0.1  # of a sample's white variance
@@ -61,16 +60,16 @@ class WorkingMap:
                 # Started from the rough solve's change, the iteration would stall and stop early.
                 working.change = np.zeros(working.change.size)
                 return working
-        return cls(data, data.meta.get(RECORD))
+        return cls(data, data.meta.get(NAIVE_STRIPES))
 
     def handed_on(self, described: Timelines) -> Timelines:
         """These timelines, with their noise `described`, and with the record from which `of` goes on.
 
         For as long as they exist, the samples stay laid out too.
         """
-        meta = {key: value for key, value in described.meta.items() if key != RECORD}
+        meta = {key: value for key, value in described.meta.items() if key != NAIVE_STRIPES}
         if self._stripes.any():
-            meta[RECORD] = {"stripes": self._stripes, "white": self._white, "sums": self._sums(self._stripes)}
+            meta[NAIVE_STRIPES] = {"stripes": self._stripes, "white": self._white, "sums": self._sums(self._stripes)}
         described = described.replace(meta=meta)
         watchers = [weakref.ref(scan, lambda _: _kept.clear()) for scan in described.scans]
         _kept[:] = [(_identity(described), self, watchers)]

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import frozen, lean_kernel
+from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
 from undrift_steps.numerics.vectors import LANES, prefetch
 
 _AHEAD = 16  # samples; a large map is not in the processor's cache
@@ -48,19 +48,17 @@ def subtract_fit(lines: np.ndarray, good: np.ndarray, waves: np.ndarray, breaks:
 
     A line is then fitted anew between its `breaks`, which are rows of (line, sample).
     """
-    count, times, waves = len(waves), lines.shape[1], frozen(waves)
+    times = lines.shape[1]
     pieces = [(row, 0, times) for row in range(len(lines))]
     for row in np.unique(breaks[:, 0]):
         pieces += [(row, *ends) for ends in pairwise(sorted({0, times, *breaks[breaks[:, 0] == row, 1]}))]
-    _subtract_fits(lines, frozen(good), waves, np.array(pieces), np.empty((count + 1, count)))
+    _subtract_fits(lines, frozen(good), frozen(waves), np.array(pieces))
 
 
-@lean_kernel
-def _subtract_fits(
-    lines: np.ndarray, good: np.ndarray, waves: np.ndarray, pieces: np.ndarray, work: np.ndarray
-) -> None:
+@kernel
+def _subtract_fits(lines: np.ndarray, good: np.ndarray, waves: np.ndarray, pieces: np.ndarray) -> None:
     count = len(waves)
-    gram, sums = work[:count], work[count]
+    gram, sums = np.empty((count, count)), np.empty(count)
     for piece in range(len(pieces)):
         row, start, stop = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
         line, use = lines[row, start:stop], good[row, start:stop]
@@ -69,14 +67,8 @@ def _subtract_fits(
             for j in range(i + 1):
                 gram[i, j] = gram[j, i] = _sum_of_products(waves[i, start:stop], waves[j, start:stop], use)
             gram[i, i] += _RIDGE
-        for i in range(count):  # Gauss and Jordan's elimination
-            for j in range(count):
-                factor = gram[j, i] / gram[i, i] if j != i else 0.0
-                sums[j] -= factor * sums[i]
-                for k in range(count):
-                    gram[j, k] -= factor * gram[i, k]
-        for i in range(count):
-            wave, amplitude = waves[i, start:stop], sums[i] / gram[i, i]
+        for i, amplitude in enumerate(np.linalg.solve(gram, sums)):
+            wave = waves[i, start:stop]
             for t in range(len(line)):
                 line[t] -= amplitude * wave[t]
 
