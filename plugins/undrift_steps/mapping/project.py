@@ -124,8 +124,7 @@ def _pixels_again(
     boresight: Boresight, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int], rows: slice
 ) -> np.ndarray:
     """From a boresight that takes about as long as to read them from a disk."""
-    pixel = to_pixels(boresight_directions(boresight, rows), matrix, cone, shape)
-    return np.maximum(pixel, -1, out=pixel)
+    return to_pixels(boresight_directions(boresight, rows), matrix, cone, shape, stray=-1)
 
 
 def _fit_grid(data: Timelines, pixel_size: float, frame: str) -> tuple[Grid, list[np.ndarray]]:

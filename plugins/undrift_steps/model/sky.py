@@ -16,6 +16,7 @@ from undrift_steps.numerics.stretches import STRETCH, fetch_stretch
 from undrift_steps.toolkit import Placer, grid_of
 
 _MARGIN = 6  # knots around the grid, for samples that a correction of the pointing moves outward
+_SPLINE_REACH = 28  # pixels, over which the pull of one on the knots falls to rounding
 _NO_NEIGHBOURS = frozen(np.empty((2, 0), np.int64)), frozen(np.empty(0))
 _NOISE_MARGIN = 3.0  # sigma: the largest of eight differences seldom reaches it by chance
 
@@ -32,7 +33,7 @@ class Sky:
     def through(cls, image: np.ndarray) -> Sky:
         """The sky that has the image's values at the centres of its pixels. Holes are filled smoothly."""
         continued = np.pad(fill_holes(image), _MARGIN, mode="reflect", reflect_type="odd")  # so a plane stays a plane
-        return cls(knots_through(continued), image.shape)
+        return cls(by_strips(knots_through, continued, reach=_SPLINE_REACH), image.shape)
 
     def resampled(self, spacing: float, multiple: int = 1) -> Sky:
         """Much the same sky, on knots `spacing` pixels apart, whose number along each axis is a `multiple`."""

@@ -5,11 +5,12 @@ out: each sample then shows the sky's mean over its pixel, and whatever assumes 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from undrift import Block, Flag, Timelines
-from undrift.sdk import BAD
+from undrift import Block, Flag, Scan, Timelines
+from undrift.sdk import BAD, allocate
 from undrift_steps.model.geometry import Geometry, neighbours_in_time
 from undrift_steps.model.record import CLEANING, Calibration
 from undrift_steps.model.response import Response
@@ -17,8 +18,8 @@ from undrift_steps.model.robust_map import CAUCHY_WIDTH, RobustMap, kernel_array
 from undrift_steps.model.scatter import IN_PIXEL
 from undrift_steps.model.sky import Reader, Sky, steepness
 from undrift_steps.model.strips import by_strips
-from undrift_steps.numerics.binning import add_moments, mean_of, scan_map
-from undrift_steps.numerics.compiled import aligned_zeros, frozen, kernel
+from undrift_steps.numerics.binning import add_moments, mean_of
+from undrift_steps.numerics.compiled import aligned_zeros, frozen, kernel, lean_kernel
 from undrift_steps.numerics.robust import thinned
 from undrift_steps.numerics.smoothing import separable_filter
 from undrift_steps.numerics.splines import bend_through_holes, fill_holes
@@ -43,7 +44,7 @@ _NEVER_ON_SKY = BAD & ~(CLEANING | Flag.DEAD.value)
 
 @dataclass(frozen=True)
 class SmoothSky:
-    """The `sky`, the `reader` that scans it, and its `average` in each pixel.
+    """The `sky`, the `reader` that scans it, its `values` at each scan's samples, and its `average` in each pixel.
 
     The average is over every place at which a detector looked, so the map does not depend on what the cleaning
     discards, nor on the weights.
@@ -51,6 +52,7 @@ class SmoothSky:
 
     sky: Sky
     reader: Reader
+    values: list[Any]
     average: np.ndarray
 
     @classmethod
@@ -73,11 +75,12 @@ class SmoothSky:
         # A mean of samples off the pixel's centre errs as noise does. Left in the finest detail, that would last.
         doubt = misfit**2 / np.maximum(flat.count / MISFIT_REPEATS, 1)
         for _ in range(_MOST_ROUNDS):
-            sums = None  # makes room for this round's
+            sums = scanned = None  # makes room for this round's
             variance_in_map = min(variance, noise**2 * usual_weight)
             values = _denoised(centres, variance_in_map / weight + doubt)
             sky, scale = Sky.through(values), CAUCHY_WIDTH**2 * (variance + usual_weight * misfit**2)
-            sums = _sum_residuals(data, reader, sky, stripes, scale, lags)
+            scanned = [_room_for_values(reader, sky, scan, number) for number, scan in enumerate(data.scans)]
+            sums = _sum_residuals(data, reader, sky, stripes, scale, lags, scanned)
             squares = by_strips(_squares_about_mean, sums.total, sums.squares, weight)
             if (all_squares := float(squares.sum())) >= flat.squares:
                 return None
@@ -90,17 +93,17 @@ class SmoothSky:
             misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * moved
             if np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance:
                 break
-        assert sums is not None
+        assert sums is not None and scanned is not None
         average, scatter = by_strips(_average_and_scatter, sums.sky, sums.looks, sums.sizes, sums.changes, weight)
         level = average + step
         robust = RobustMap(level, flat.count, flat.weight, scatter, variance, all_squares)
-        return cls(sky, reader, frozen(average.flatten())), robust
+        return cls(sky, reader, scanned, frozen(average.flatten())), robust
 
-    def flatten(self, block: Block, places: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+    def flatten(self, block: Block) -> np.ndarray:
         """The block's signal without the sky's structure within pixels."""
-        within = self.reader.values(self.sky, block, places)
-        within -= scan_map(self.average, block.pixel)
-        return np.subtract(block.signal, within, out=np.empty_like(block.signal), casting="unsafe")
+        flat, values = np.empty(block.shape, block.signal.dtype), self.values[block.index][block.rows]
+        _flatten(flat, frozen(block.signal), frozen(values), frozen(block.pixel), self.average)
+        return flat
 
     def without_time_constant(self, data: Timelines, response: Response) -> np.ndarray:
         """What must be added to a flat map of the data, for that of detectors which have no time constant.
@@ -121,6 +124,29 @@ class SmoothSky:
 
         moments = data.accumulate(lambda: aligned_zeros((self.average.size, 4)), add, "time constant")
         return np.nan_to_num(mean_of(moments) - self.average)
+
+
+def _room_for_values(reader: Reader, sky: Sky, scan: Scan, number: int) -> Any:
+    """For what the scan's samples read of the sky. Beyond the memory budget they are read anew."""
+
+    def remake(rows: slice) -> np.ndarray:
+        return reader.values(sky, Block(scan, number, rows)).astype(scan.signal.dtype, copy=False)
+
+    assert scan.local_rows is not None
+    return allocate(scan.shape, scan.signal.dtype, scan.local_rows, remake)
+
+
+@lean_kernel
+def _flatten(flat: np.ndarray, signal: np.ndarray, sky: np.ndarray, pixel: np.ndarray, average: np.ndarray) -> None:
+    for start in range(0, signal.shape[1], STRETCH):
+        for row in range(len(signal)):
+            fetch_stretch(signal, row, start)
+            fetch_stretch(sky, row, start)
+            fetch_stretch(pixel, row, start)
+            fetch_stretch(flat, row, start)
+            for i in range(np.uint64(start), np.uint64(min(start + STRETCH, signal.shape[1]))):
+                p = np.uint32(pixel[row, i])
+                flat[row, i] = signal[row, i] - (sky[row, i] - (average[p] if p < len(average) else 0.0))
 
 
 def _squares_about_mean(total: np.ndarray, squares: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -161,13 +187,15 @@ class _Sums:
 
 
 def _sum_residuals(
-    data: Timelines, reader: Reader, sky: Sky, stripes: np.ndarray | float, scale: np.ndarray, lags: list[int]
-) -> _Sums:
-    """r is the residual, and u = w / (w r^2 + scale) is Cauchy's weight."""
+    data: Timelines, reader: Reader, sky: Sky, stripes: np.ndarray | float, scale: np.ndarray, lags: list[int],
+    scanned: list[Any],
+) -> _Sums:  # fmt: skip
+    """r is the residual, and u = w / (w r^2 + scale) is Cauchy's weight. `scanned` is filled with the sky's values."""
     table = frozen(np.stack(np.broadcast_arrays(stripes, scale), axis=-1).reshape(-1, 2))
 
     def add(sums: np.ndarray, block: Block) -> None:
-        _add_residuals(sums, reader.values(sky, block), *kernel_arrays(block), table, lags[block.index])
+        scanned[block.index][block.rows] = values = reader.values(sky, block)
+        _add_residuals(sums, values, *kernel_arrays(block), table, lags[block.index])
 
     sums = data.accumulate(lambda: aligned_zeros((scale.size, 8)), add, "smooth sky")  # a cache line for each pixel
     return _Sums(*sums.T.reshape(8, *scale.shape))

@@ -8,7 +8,7 @@ from undrift_steps.numerics.compiled import compact, frozen, kernel, lean_kernel
 
 STRAY = -2
 """The pixel index that `to_pixels` gives a direction outside the cone."""
-_CHUNK = 512
+_CHUNK = 128
 _SMALL_ANGLE = 3e-3  # radians, for which terms of third order are a few millionths of the first
 
 
@@ -48,7 +48,7 @@ def to_plane(directions: Directions, matrix: np.ndarray, cone: np.ndarray = NO_C
     The cone is a unit vector and the square of the longest chord from it.
     """
     x, y = np.empty(directions.shape), np.empty(directions.shape)
-    _to_plane(x, y, *directions, frozen(matrix), frozen(cone))
+    _to_plane(x, y, *directions, *_with_cone(matrix, cone))
     return x, y
 
 
@@ -56,14 +56,21 @@ def widen_extent(
     least: np.ndarray, directions: Directions, matrix: np.ndarray, cone: np.ndarray, flags: np.ndarray, exclude: int
 ) -> None:
     """Lower `least` to the least x, y, -x and -y of the samples in the cone that have no flag in `exclude`."""
-    _extent(least, *directions, frozen(matrix), frozen(cone), compact(flags), exclude)
+    _extent(least, *directions, *_with_cone(matrix, cone), compact(flags), exclude)
 
 
-def to_pixels(directions: Directions, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The flat index of the pixel nearest to (x, y): -1 off the grid, STRAY outside the cone."""
+def to_pixels(
+    directions: Directions, matrix: np.ndarray, cone: np.ndarray, shape: tuple[int, int], stray: int = STRAY
+) -> np.ndarray:
+    """The flat index of the pixel nearest to (x, y): -1 off the grid, `stray` outside the cone."""
     pixel = np.empty(directions.shape, np.int32)
-    _to_pixels(pixel, *directions, frozen(matrix), frozen(cone), *shape)
+    _to_pixels(pixel, *directions, *_with_cone(matrix, cone), *shape, stray)
     return pixel
+
+
+def _with_cone(matrix: np.ndarray, cone: np.ndarray) -> tuple[np.ndarray, float]:
+    """The matrix with the cone's axis for a fourth row, and the cosine of the cone's angle."""
+    return frozen(np.vstack([matrix, cone[:3]])), float(1 - cone[3] / 2)
 
 
 def angles_of(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,83 +121,90 @@ def _sin_cos(degrees: float) -> tuple[float, float]:
     return sign * 2 * sin * cos, sign * (cos - sin) * (cos + sin)
 
 
+@kernel
+def _new_work() -> np.ndarray:
+    """Two rows for x and y, and one for each product of the matrix with a boresight's axis."""
+    return np.empty((2 + 4 * 3, _CHUNK))
+
+
 @lean_kernel
-def _chunk(
-    work: np.ndarray,
-    row: int,
-    start: int,
-    stop: int,
-    ra: np.ndarray,
-    dec: np.ndarray,
-    axes: np.ndarray,
-    offsets: np.ndarray,
-    matrix: np.ndarray,
-    cone: np.ndarray,
-) -> None:
-    """Put x and y of samples start..stop of one timeline in work[0] and work[1]."""
-    u, v, w, count = work[0], work[1], work[2], stop - start
+def _enter_chunk(work: np.ndarray, start: int, stop: int, axes: np.ndarray, matrix: np.ndarray) -> None:
+    """Project the axes at these times, once for all detectors."""
+    for k in range(4):
+        for axis in range(3):
+            out, u, v, w = (
+                work[2 + 3 * k + axis],
+                axes[axis, 0, start:stop],
+                axes[axis, 1, start:stop],
+                axes[axis, 2, start:stop],
+            )
+            a, b, c = matrix[k]
+            for i in range(len(u)):
+                out[i] = a * u[i] + b * v[i] + c * w[i]
+
+
+@lean_kernel
+def _divided(x: float, y: float, depth: float, is_stray: bool) -> tuple[float, float]:
+    scale = 1 / depth if depth > 0 else np.nan
+    return np.inf if is_stray else x * scale, np.inf if is_stray else y * scale
+
+
+@lean_kernel
+def _place(
+    xs: np.ndarray, ys: np.ndarray, work: np.ndarray, row: int, start: int, ra: np.ndarray, dec: np.ndarray,
+    offsets: np.ndarray, matrix: np.ndarray, cosine: float,
+) -> None:  # fmt: skip
+    """Fill `xs` and `ys` for one timeline's samples in the chunk that was entered at `start`."""
     if len(ra):
-        longitude, latitude = ra[row, start:stop], dec[row, start:stop]
-        for i in range(count):
+        longitude, latitude = ra[row, start:], dec[row, start:]
+        (a, b, c), (d, e, f), (g, h, j), (k, m, n) = matrix[0], matrix[1], matrix[2], matrix[3]
+        for i in range(len(xs)):
             sin_ra, cos_ra = _sin_cos(longitude[i])
-            sin_dec, cos_dec = _sin_cos(latitude[i])
-            u[i], v[i], w[i] = cos_dec * cos_ra, cos_dec * sin_ra, sin_dec
+            w, cos_dec = _sin_cos(latitude[i])
+            u, v = cos_dec * cos_ra, cos_dec * sin_ra
+            is_stray = k * u + m * v + n * w < cosine
+            xs[i], ys[i] = _divided(a * u + b * v + c * w, d * u + e * v + f * w, g * u + h * v + j * w, is_stray)
     else:
-        along_y, along_z = offsets[row, 0], offsets[row, 1]
-        scale = 1 / np.sqrt(1 + along_y**2 + along_z**2)
-        for k in range(3):
-            out, toward, y, z = work[k], axes[0, k, start:stop], axes[1, k, start:stop], axes[2, k, start:stop]
-            for i in range(count):
-                out[i] = (toward[i] + along_y * y[i] + along_z * z[i]) * scale
-    (a, b, c), (d, e, f), (g, h, j) = matrix[0], matrix[1], matrix[2]
-    cone_u, cone_v, cone_w, chord = cone
-    for i in range(count):
-        depth = g * u[i] + h * v[i] + j * w[i]
-        stray = (u[i] - cone_u) ** 2 + (v[i] - cone_v) ** 2 + (w[i] - cone_w) ** 2 > chord
-        scale = 1 / depth if depth > 0 else np.nan
-        x_value, y_value = (a * u[i] + b * v[i] + c * w[i]) * scale, (d * u[i] + e * v[i] + f * w[i]) * scale
-        u[i], v[i] = np.inf if stray else x_value, np.inf if stray else y_value
+        y, z = offsets[row]
+        least = cosine * np.sqrt(1 + y**2 + z**2)
+        for i in range(len(xs)):
+            is_stray = _projected(work, 3, i, y, z) < least
+            xs[i], ys[i] = _divided(
+                _projected(work, 0, i, y, z), _projected(work, 1, i, y, z), _projected(work, 2, i, y, z), is_stray
+            )
+
+
+@lean_kernel
+def _projected(work: np.ndarray, k: int, i: int, y: float, z: float) -> float:
+    """Row k of the matrix, times the direction that lies y and z off the boresight."""
+    return work[2 + 3 * k, i] + y * work[3 + 3 * k, i] + z * work[4 + 3 * k, i]
 
 
 @kernel
 def _to_plane(
-    x: np.ndarray,
-    y: np.ndarray,
-    ra: np.ndarray,
-    dec: np.ndarray,
-    axes: np.ndarray,
-    offsets: np.ndarray,
-    matrix: np.ndarray,
-    cone: np.ndarray,
-) -> None:
-    work = np.empty((3, _CHUNK))
+    x: np.ndarray, y: np.ndarray, ra: np.ndarray, dec: np.ndarray, axes: np.ndarray, offsets: np.ndarray,
+    matrix: np.ndarray, cosine: float,
+) -> None:  # fmt: skip
+    work = _new_work()
     for start in range(0, x.shape[1], _CHUNK):
         stop = min(start + _CHUNK, x.shape[1])
+        _enter_chunk(work, start, stop, axes, matrix)
         for row in range(len(x)):
-            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
-            xs, ys = x[row, start:stop], y[row, start:stop]
-            for i in range(stop - start):
-                xs[i], ys[i] = work[0, i], work[1, i]
+            _place(x[row, start:stop], y[row, start:stop], work, row, start, ra, dec, offsets, matrix, cosine)
 
 
 @kernel
 def _extent(
-    least: np.ndarray,
-    ra: np.ndarray,
-    dec: np.ndarray,
-    axes: np.ndarray,
-    offsets: np.ndarray,
-    matrix: np.ndarray,
-    cone: np.ndarray,
-    flags: np.ndarray,
-    exclude: int,
-) -> None:
-    work, flag_stride = np.empty((3, _CHUNK)), flags.shape[1] > 1
-    xs, ys, samples = work[0], work[1], max(ra.shape[1], axes.shape[2])
+    least: np.ndarray, ra: np.ndarray, dec: np.ndarray, axes: np.ndarray, offsets: np.ndarray, matrix: np.ndarray,
+    cosine: float, flags: np.ndarray, exclude: int,
+) -> None:  # fmt: skip
+    work, flag_stride, samples = _new_work(), flags.shape[1] > 1, max(ra.shape[1], axes.shape[2])
     for start in range(0, samples, _CHUNK):
         stop = min(start + _CHUNK, samples)
+        xs, ys = work[0, : stop - start], work[1, : stop - start]
+        _enter_chunk(work, start, stop, axes, matrix)
         for row in range(len(flags)):
-            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            _place(xs, ys, work, row, start, ra, dec, offsets, matrix, cosine)
             left, bottom, right, top, beyond = least[0], least[1], -least[2], -least[3], 0
             for i in range(stop - start):  # this vectorises, and most chunks end here
                 beyond += (xs[i] < left) | (xs[i] > right) | (ys[i] < bottom) | (ys[i] > top)
@@ -202,24 +216,18 @@ def _extent(
 
 @kernel
 def _to_pixels(
-    pixel: np.ndarray,
-    ra: np.ndarray,
-    dec: np.ndarray,
-    axes: np.ndarray,
-    offsets: np.ndarray,
-    matrix: np.ndarray,
-    cone: np.ndarray,
-    height: int,
-    width: int,
-) -> None:
-    work = np.empty((3, _CHUNK))
-    xs, ys = work[0], work[1]
+    pixel: np.ndarray, ra: np.ndarray, dec: np.ndarray, axes: np.ndarray, offsets: np.ndarray, matrix: np.ndarray,
+    cosine: float, height: int, width: int, stray: int,
+) -> None:  # fmt: skip
+    work = _new_work()
     for start in range(0, pixel.shape[1], _CHUNK):
         stop = min(start + _CHUNK, pixel.shape[1])
+        xs, ys = work[0, : stop - start], work[1, : stop - start]
+        _enter_chunk(work, start, stop, axes, matrix)
         for row in range(len(pixel)):
-            _chunk(work, row, start, stop, ra, dec, axes, offsets, matrix, cone)
+            _place(xs, ys, work, row, start, ra, dec, offsets, matrix, cosine)
             out = pixel[row, start:stop]
             for i in range(stop - start):
                 x, y = np.floor(xs[i] + 0.5), np.floor(ys[i] + 0.5)
                 index = y * width + x if (x >= 0) & (x < width) & (y >= 0) & (y < height) else -1.0
-                out[i] = np.int32(STRAY if x == np.inf else index)
+                out[i] = np.int32(stray if x == np.inf else index)

@@ -99,7 +99,8 @@ def test_the_sums_of_the_residuals_about_a_smooth_sky(data):
     weighted = weight * np.array([residual, residual**2, abs(residual), abs(residual - earlier)])
     terms = np.nan_to_num([*weighted, share, share * residual, values * looks, looks])
     expected = [np.bincount(pixel.ravel(), term.ravel(), data.grid.size) for term in terms]
-    sums = smooth_sky._sum_residuals(data, reader, sky, stripes, scale, [lag])
+    sums = smooth_sky._sum_residuals(data, reader, sky, stripes, scale, [lag], [scanned := np.empty(block.shape)])
+    np.testing.assert_array_equal(scanned, values)
     np.testing.assert_allclose(np.reshape(list(vars(sums).values()), (8, -1)), expected, atol=1e-7)
 
 

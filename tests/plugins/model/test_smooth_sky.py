@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from support.problems import with_flags
 from support.simulated import NO_DRIFT, observe
-from undrift import Block, Flag
+from undrift import Block, Flag, resources
 from undrift_steps import deglitch, naive_map, sls_iterative, true_map
 from undrift_steps.model.residual import flattened
 from undrift_steps.model.response import Response
@@ -24,6 +24,18 @@ INNER = np.s_[25:-25, 25:-25]
 @pytest.fixture(scope="module")
 def bright():
     return observe(**FIELD, sky_level=500)
+
+
+def test_the_skys_values_are_read_anew_if_memory_has_let_go_of_them(bright):
+    with resources(memory="2GB"):
+        smooth, _ = SmoothSky.fit(bright, RobustMap.of(bright))
+        block = Block(bright.scans[1], 1, slice(3, 9))
+        kept = smooth.flatten(block)
+        smooth.values[1].release()
+        assert not smooth.values[1].in_scratch
+        np.testing.assert_array_equal(smooth.flatten(block), kept)
+    expected = block.signal - smooth.reader.values(smooth.sky, block) + smooth.average[block.pixel]
+    np.testing.assert_allclose(kept, expected, atol=1e-6 * abs(expected).max())
 
 
 def scatter_in_pixels(data):

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import linalg, signal
 
 from support.problems import GRID, fit_weights, flat, pointing_matrix, random_scan
-from undrift import Block, Timelines
+from undrift import Block, Boresight, Timelines
 from undrift.products.flags import BAD
 from undrift_steps.cleaning.running_median import running_median
 from undrift_steps.mapping.gls import kernels
+from undrift_steps.mapping.gls.samples import tiled
 from undrift_steps.mapping.noise import residual_rows
 from undrift_steps.model.robust_map import add_robust, robust_sums
 from undrift_steps.numerics import (
@@ -87,6 +88,47 @@ def test_gnomonic(seed):
     column, row = np.round([x, y])
     expected = np.where((column >= 0) & (column < 20) & (row >= 0) & (row < 10), row * 20 + column, -1)
     np.testing.assert_array_equal(gnomonic.to_pixels(directions, matrix, gnomonic.NO_CONE, (10, 20)), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_boresights_detectors_are_placed_and_found_stray_as_their_coordinates_are(seed):
+    random = np.random.default_rng(seed)
+    boresight = Boresight(*random.uniform(-40, 40, (3, 300)), random.normal(0, 2e4, (5, 2)))
+    matrix, cone = np.array([[9, 10, 0], [5, 0, 10], [1, 0, 0.0]]), np.array([1, 0, 0, 0.3])
+    vectors = gnomonic.unit_vectors(*boresight.coordinates())
+    is_stray = cone[3] < np.sum((vectors.T - cone[:3]) ** 2, axis=-1).T
+    assert 0.2 < is_stray.mean() < 0.8
+    u, v, depth = np.tensordot(matrix, vectors, 1)
+    of_axes = gnomonic.Directions.of_boresight(boresight.axes(), np.radians(boresight.offsets / 3600))
+    for directions in (of_axes, gnomonic.Directions.of_angles(*boresight.coordinates())):
+        close(gnomonic.to_plane(directions, matrix, cone), np.where(is_stray, np.inf, [u / depth, v / depth]))
+        assert ((gnomonic.to_pixels(directions, matrix, cone, (10, 20), stray=-7) == -7) == is_stray).all()
+
+
+@given(seeds, st.integers(1, 11), st.integers(1, 300), st.integers(1, 3000))
+def test_a_block_is_laid_out_in_tiles(seed, detectors, times, width):
+    random, shape = np.random.default_rng(seed), (detectors, times)
+    pixel = np.where(random.random(shape) < 0.3, -1, random.integers(width * 4, size=shape)).astype(np.int32)
+    (signal, sky, places), level = random.normal(size=(3, *shape)), random.normal(size=width * 4)
+    code, downweight = (
+        random.integers(4, size=shape, dtype=np.uint8),
+        random.integers(3, size=width * 4, dtype=np.uint8),
+    )
+    pixels, codes, residual, offsets = (tiled(np.zeros(shape, kind)) for kind in (np.uint32, np.uint8, float, np.int8))
+    kernels.tile_pixels(pixels, frozen(pixel), width, width + 5)
+    kernels.tile_residuals(
+        (codes, residual), (*map(frozen, (signal, sky, pixel, code)),), frozen(level), frozen(downweight)
+    )
+    kernels.tile_offsets(offsets, places)
+    latest = np.maximum.accumulate(np.where(pixel >= 0, np.arange(times), np.argmax(pixel >= 0, axis=1)[:, None]), 1)
+    y, x = np.divmod(np.take_along_axis(pixel, latest, axis=1).clip(min=0), width)
+    used = (pixel >= 0) & (code > 0)
+    close(pixels, tiled(y * (width + 5) + x))
+    close(codes, tiled(used * np.maximum(code - downweight[pixel].astype(int), 1)))
+    close(residual, tiled(used * (signal - sky - level[pixel])))
+    close(offsets, tiled(np.round(kernels.OFFSET_STEPS * (places - np.round(places)))))
+    kernels.mark_live(of_detectors := np.zeros(detectors, np.uint8), of_times := np.zeros(times, np.uint8), codes)
+    close(np.append(of_detectors, of_times), np.append(used.any(axis=1), used.any(axis=0)))
 
 
 @given(seeds, st.integers(1, 12), st.integers(1, 12), st.integers(0, 7))

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from undrift_steps.numerics.compiled import lean_kernel
+from undrift_steps.numerics.compiled import kernel, lean_kernel
+from undrift_steps.numerics.stretches import STRETCH
 from undrift_steps.numerics.vectors import (
     LANES,
     gather_lanes,
@@ -21,8 +22,7 @@ from undrift_steps.numerics.vectors import (
 
 OFFSET_STEPS = 250
 """An offset within a pixel is kept in one byte, in this many steps to a pixel."""
-# A large map is not in the processor's cache. It is fetched so many samples ahead, in a tile and in one timeline.
-AHEAD, _NEAR = 128, np.uint64(24)
+AHEAD = 128  # samples of a tile; a large map is not in the processor's cache, and is fetched so far ahead
 
 
 class Pointing(NamedTuple):
@@ -51,48 +51,65 @@ class Unknowns(NamedTuple):
 NOTHING = Unknowns()
 
 
-@lean_kernel
+@kernel
 def tile_pixels(tiles: np.ndarray, pixel: np.ndarray, width: int, padded_width: int) -> None:
     """Fill the tiles with a block's pixels in the padded map. A sample that has none takes the last one before it."""
+    held, padded, per_width = np.zeros(len(pixel), np.int32), np.empty(STRETCH, np.int32), 1 / width
     for row in range(len(pixel)):
-        held = -1
-        for t in range(pixel.shape[1]):
-            if pixel[row, t] >= 0:
-                held = pixel[row, t]
+        for p in pixel[row]:
+            if p >= 0:
+                held[row] = p + p // width * (padded_width - width)
                 break
-        for t in range(np.uint64(pixel.shape[1] if held >= 0 else 0)):
-            if pixel[row, t] >= 0:
-                held = pixel[row, t]
-            p = np.uint32(held)
-            tiles[row // LANES, t, row % LANES] = p + p // np.uint32(width) * np.uint32(padded_width - width)
+    for start in range(0, pixel.shape[1], STRETCH):
+        for row in range(len(pixel)):
+            own, out, last = pixel[row, start : start + STRETCH], tiles[row // LANES, start:, row % LANES], held[row]
+            for i in range(len(own)):  # this vectorises, as a division of integers would not
+                padded[i] = own[i] + np.int32((own[i] + 0.5) * per_width) * np.int32(padded_width - width)
+            for i in range(len(own)):
+                out[i] = last = padded[i] if own[i] >= 0 else last
+            held[row] = last
 
 
 @lean_kernel
-def tile_samples(
-    tiles: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    block: tuple[np.ndarray, np.ndarray, np.ndarray],
-    places: tuple[np.ndarray, np.ndarray],
-    level: np.ndarray,
-    downweight: np.ndarray,
-) -> None:
-    """Fill `tiles` of (x, y, code, residual) from a `block` of (signal, pixel, code) and its `places`, if it has any.
+def tile_residuals(
+    tiles: tuple[np.ndarray, np.ndarray], block: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    level: np.ndarray, downweight: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill `tiles` of (code, residual) from a `block` of (signal, smooth sky if there is one, pixel, code).
 
     `level` and `downweight` are flat maps, taken off the signal and the code. A sample without a pixel has no weight.
     """
-    (offset_x, offset_y, codes, residual), (signal, pixel, code), (xs, ys) = tiles, block, places
-    for row in range(len(pixel)):
-        tile, lane = row // LANES, row % LANES
-        for t in range(np.uint64(pixel.shape[1])):
-            prefetch(level, np.int64(pixel[row, min(t + _NEAR, np.uint64(pixel.shape[1] - 1))]))
-            if pixel[row, t] < 0:
-                continue
-            p = np.uint32(pixel[row, t])
-            if len(xs) and abs(xs[row, t] + ys[row, t]) < np.inf:
-                offset_x[tile, t, lane] = np.rint(OFFSET_STEPS * (xs[row, t] - np.floor(xs[row, t] + 0.5)))
-                offset_y[tile, t, lane] = np.rint(OFFSET_STEPS * (ys[row, t] - np.floor(ys[row, t] + 0.5)))
-            if code[row, t]:
-                codes[tile, t, lane] = max(np.int64(code[row, t]) - np.int64(downweight[p]), 1)
-                residual[tile, t, lane] = signal[row, t] - level[p]
+    (codes, residual), (signal, sky, pixel, code) = tiles, block
+    times = pixel.shape[1]
+    for start in range(0, times, STRETCH):
+        for row in range(len(pixel)):
+            tile, lane = row // LANES, row % LANES
+            for t in range(np.uint64(start), np.uint64(min(start + STRETCH, times))):
+                later = np.int64(pixel[row, min(t + np.uint64(STRETCH // 4), np.uint64(times - 1))])
+                prefetch(level, later)
+                prefetch(downweight, later)
+                if pixel[row, t] >= 0 and code[row, t]:
+                    p = np.uint32(pixel[row, t])
+                    codes[tile, t, lane] = max(np.int64(code[row, t]) - np.int64(downweight[p]), 1)
+                    residual[tile, t, lane] = signal[row, t] - (level[p] + (sky[row, t] if len(sky) else 0.0))
+
+
+@lean_kernel
+def tile_offsets(tiles: np.ndarray, places: np.ndarray) -> None:
+    """Fill the tiles with the offset of each of a block's `places`, x or y, from its pixel's centre."""
+    for row in range(len(places)):
+        for t in range(np.uint64(places.shape[1])):
+            offset = places[row, t] - np.floor(places[row, t] + 0.5)
+            tiles[row // LANES, t, row % LANES] = np.int32(np.rint(OFFSET_STEPS * offset if abs(offset) < 1 else 0.0))
+
+
+@lean_kernel
+def mark_live(detectors: np.ndarray, times: np.ndarray, codes: np.ndarray) -> None:
+    """Set to 1 the detectors and the times that have a sample with weight among these tiles."""
+    for row in range(len(detectors)):
+        for t in range(np.uint64(len(times))):
+            if codes[row // LANES, t, row % LANES] and not detectors[row] & times[t]:
+                detectors[row] = times[t] = 1
 
 
 @lean_kernel

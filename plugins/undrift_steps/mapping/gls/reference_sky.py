@@ -5,6 +5,7 @@ sky is good enough, and its misfit would be spread along the legs as a cross. So
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +35,11 @@ class ReferenceSky:
     """For each pixel: by how many codes the weight of its samples is lowered."""
     scatter: float
     """The typical variance of a sample about it, slow noise included."""
+
+    @cached_property
+    def flat_part(self) -> np.ndarray:
+        """What the samples show in each pixel beside the values of the smooth sky."""
+        return frozen(self.image - self.smooth.average) if self.smooth else self.image
 
     @classmethod
     def fit(cls, data: Timelines, flat: RobustMap, stripes: np.ndarray, white: float) -> ReferenceSky:

@@ -10,7 +10,14 @@ import numpy as np
 from undrift import Block, Scan, Timelines, workspace
 from undrift.sdk import BYTES_PER_BLOCK_SAMPLE, allocate
 from undrift_steps.mapping.gls.clock import Clock
-from undrift_steps.mapping.gls.kernels import Pointing, bin_weights, tile_pixels, tile_samples
+from undrift_steps.mapping.gls.kernels import (
+    Pointing,
+    bin_weights,
+    mark_live,
+    tile_offsets,
+    tile_pixels,
+    tile_residuals,
+)
 from undrift_steps.mapping.gls.padded_map import PaddedMap
 from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING, ReferenceSky
 from undrift_steps.numerics.compiled import frozen
@@ -79,14 +86,20 @@ class _Packer:
         tile_pixels(tiles, frozen(block.pixel), *self.widths)
         return tiles
 
-    def samples(self, block: Block) -> tuple[np.ndarray, ...]:
-        """The offsets along x and y, the codes less those that the sky takes off, and the residual."""
-        tiles = tuple(_zero_tiles(block, dtype) for dtype in (np.int8, np.int8, np.uint8, block.signal.dtype))
-        smooth = self.sky.smooth
-        places = smooth.reader.placer(block) if smooth else (np.empty((0, 0)), np.empty((0, 0)))
-        signal = smooth.flatten(block, places) if smooth else block.signal
-        arrays = frozen(signal), frozen(block.pixel), frozen(_codes(block))
-        tile_samples(tiles, arrays, places, self.sky.image, self.sky.downweight)
+    def offsets(self, block: Block) -> list[np.ndarray]:
+        """Those along x and y, which are zero if pixels are taken as flat."""
+        tiles = [_zero_tiles(block, np.int8) for _ in range(2)]
+        if self.sky.smooth:
+            for own, places in zip(tiles, self.sky.smooth.reader.placer(block), strict=True):
+                tile_offsets(own, places)
+        return tiles
+
+    def residuals(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The codes less those that the sky takes off, and the residual."""
+        tiles, smooth = (_zero_tiles(block, np.uint8), _zero_tiles(block, block.signal.dtype)), self.sky.smooth
+        values = smooth.values[block.index][block.rows] if smooth else block.signal[:0]
+        arrays = frozen(block.signal), frozen(values), frozen(block.pixel), frozen(_codes(block))
+        tile_residuals(tiles, arrays, self.sky.flat_part, self.sky.downweight)
         return tiles
 
 
@@ -118,7 +131,7 @@ class ScanSamples:
         self.pointing = [pixels, room(times, np.int8), room(times, np.int8)]
         self.knot_pointing = [room(len(self.knots), dtype) for dtype in (np.uint32, np.int8, np.int8)]
         self.codes = room(times, np.uint8)
-        self.residual = room(times, scan.signal.dtype, lambda part: packer.samples(packer.block(part))[-1])
+        self.residual = room(times, scan.signal.dtype, lambda part: packer.residuals(packer.block(part))[1])
         self.live_detectors = np.zeros(scan.shape[0], np.uint8)
         self.live_times = np.zeros(times, np.uint8)
 
@@ -217,15 +230,13 @@ def pack_samples(data: Timelines, sky: ReferenceSky) -> Samples:
     def pack(_: None, batch: Batch) -> None:
         packer, scan = packers[batch.scan], samples.scans[batch.scan]
         block = packer.block(batch.tiles)
-        x, y, codes, scan.residual[batch.tiles] = packer.samples(block)
+        codes, scan.residual[batch.tiles] = packer.residuals(block)
         scan.codes[batch.tiles] = codes
-        pointing = packer.pixels(block), x, y
+        pointing = packer.pixels(block), *packer.offsets(block)
         for values, whole, at_knots in zip(pointing, scan.pointing, scan.knot_pointing, strict=True):
             whole[batch.tiles], at_knots[batch.tiles] = values, values.take(scan.knots, axis=1)
-        used = untiled(codes, batch) > 0
-        scan.live_detectors[batch.rows] = used.any(axis=1)
-        scan.live_times[used.any(axis=0)] = 1
-        advance(used.size)
+        mark_live(scan.live_detectors[batch.rows], scan.live_times, codes)
+        advance(block.signal.size)
 
     with workspace().progress("laying out", total) as advance:
         samples.fold(lambda: None, pack)
