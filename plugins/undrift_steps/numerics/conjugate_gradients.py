@@ -1,7 +1,9 @@
 """Preconditioned conjugate gradients, written so that several solves can share each pass over the data."""
 
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -91,16 +93,21 @@ def conjugate_gradients(
         state.alphas.append(alpha)
 
 
-def run_together(apply: Operator, solves: Sequence[Solve]) -> None:
-    """Run the solves to their ends. `apply` multiplies each of a list of vectors by the matrix."""
-    products: Any = [None] * len(solves)
-    while solves:
-        running, vectors = [], []
-        for solve, product in zip(solves, products, strict=True):
-            try:
-                vectors.append(solve.send(product))
-                running.append(solve)
-            except StopIteration:
-                pass
-        del products, product
-        solves, products = running, apply(vectors) if running else []
+def run_together(apply: Operator, solves: Iterable[Solve], at_once: int | None = None) -> None:
+    """Run the solves to their ends. `apply` multiplies each of a list of vectors by the matrix.
+
+    If only so many may run `at_once`, the next one starts as soon as another ends.
+    """
+    waiting = ((solve, None) for solve in solves)
+    answered: list[tuple[Solve, Any]] = []
+    while asking := list(islice(_asking(chain(answered, waiting)), at_once)):
+        answered.clear()  # the products are as large as maps
+        answered += zip([solve for solve, _ in asking], apply([vector for _, vector in asking]), strict=True)
+        asking.clear()
+
+
+def _asking(answered: Iterable[tuple[Solve, Any]]) -> Iterator[tuple[Solve, Any]]:
+    """Send each solve its product. Those that go on are given with their next vector."""
+    for solve, product in answered:
+        with suppress(StopIteration):
+            yield solve, solve.send(product)

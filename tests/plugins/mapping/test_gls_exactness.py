@@ -9,7 +9,9 @@ from scipy import fft, linalg
 from support.problems import GRID
 from undrift import Flag, Scan, Timelines, resources
 from undrift_steps import gls_map, sls_iterative
+from undrift_steps.mapping.gls import step
 from undrift_steps.mapping.gls.relaxation import relaxation_rates, relaxation_spectra, relaxation_variances
+from undrift_steps.mapping.gls.system import GlsSystem
 
 DETECTORS, LEGS, LEG_LENGTH = 11, 3, 30
 SAMPLES = LEGS * LEG_LENGTH
@@ -142,6 +144,17 @@ def test_noise_maps_have_the_covariance_of_the_map(case):
     draws = gls_map(data, noise_maps=60).layers["noise"].reshape(60, -1)
     weight = linalg.pinvh(dense_gls(data.scans[0])[1], rtol=1e-9)
     assert np.mean(np.sum(draws @ weight * draws, axis=1)) / (GRID.size - 1) == pytest.approx(1, abs=0.1)
+
+
+def test_a_draw_starts_when_another_ends_and_the_maps_are_those_made_one_by_one(monkeypatch):
+    data, passes = Timelines(with_shared_noise(np.random.default_rng(4)), grid=GRID), []
+    apply = GlsSystem.apply
+    monkeypatch.setattr(GlsSystem, "apply", lambda own, asked: (passes.append(len(asked)), apply(own, asked))[1])
+    shared = gls_map(data, noise_maps=6)
+    assert passes == sorted(passes, reverse=True)
+    assert passes[1] == 3
+    monkeypatch.setattr(step, "_MOST_TOGETHER", 1)
+    np.testing.assert_array_equal(gls_map(data, noise_maps=6).layers["noise"], shared.layers["noise"])
 
 
 def test_threads_and_streaming_change_nothing(tmp_path):

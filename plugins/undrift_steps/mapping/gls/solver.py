@@ -1,6 +1,6 @@
 """Solve the GLS equations by conjugate gradients, for the data and for draws of the noise in the same passes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,9 +11,9 @@ from undrift_steps.mapping.gls.preconditioner import Preconditioner
 from undrift_steps.mapping.gls.reference_sky import CODES_PER_DOUBLING
 from undrift_steps.mapping.gls.samples import Samples
 from undrift_steps.mapping.gls.smooth_response import ScanGeometry
-from undrift_steps.mapping.gls.system import GlsSystem, Problem
+from undrift_steps.mapping.gls.system import GlsSystem, Operands, Problem
 from undrift_steps.numerics.compiled import lean_kernel
-from undrift_steps.numerics.conjugate_gradients import Iterate, conjugate_gradients, run_together
+from undrift_steps.numerics.conjugate_gradients import Iterate, Solve, conjugate_gradients, run_together
 
 _WATCHED = 3  # iterations, whose summed change of the map stands for the error that is left
 _USUAL_STEP = 0.4  # a shorter step shows a poor preconditioner, not a small error, so its change counts for more
@@ -59,37 +59,37 @@ class Solver:
     def _total_weight(self) -> float:
         return float(self.white_weight.sum())
 
-    def solve(self, problems: Sequence[Problem], rules: Sequence[StoppingRule]) -> None:
-        """Improve each problem's solution until it meets its rule."""
+    def solve(self, problem: Problem, rule: StoppingRule) -> None:
+        """Improve the problem's solution until it meets the rule."""
+        self.run([self.solving(problem, rule)])
+
+    def solving(self, problem: Problem, rule: StoppingRule) -> Solve:
+        """The same, for `run`. It first asks for the problem's misfit, and then for the matrix times vectors."""
         system = self.system
+        residual = yield problem.misfit(system)
+        system.add_prior(residual, problem.x if problem.true_series is None else problem.x + problem.true_series, -1.0)
+        problem.gradients = [vector @ residual for vector in self.preconditioner.plane_vectors]
+        yield from conjugate_gradients(
+            Iterate(problem.x, residual), self._stopping_test(problem, rule), self.preconditioner
+        )
+        if system.free_level:
+            image = problem.x[: system.map.size]
+            image -= np.average(image, weights=system.map.pad(system.samples.sky.weight))
+
+    def run(self, solves: Iterable[Solve], at_once: int | None = None) -> None:
+        """Let them share their passes. The first pass also has the preconditioner's planes, unless it knows them."""
         planes = [] if self.preconditioner.plane_vectors else self.preconditioner.trial_planes()
-        operands = [problem.misfit(system) for problem in problems]
-        residuals = system.project([*operands, *((None, system.source(plane)) for plane in planes)])
-        if planes:
-            self.preconditioner.set_planes(
-                planes, list(map(system.add_prior, residuals[len(problems) :], planes, strict=True))
-            )
-        del planes, operands, residuals[len(problems) :]
-        states = []
-        for problem in problems:
-            series = problem.x if problem.true_series is None else problem.x + problem.true_series
-            states.append(Iterate(problem.x, system.add_prior(residuals.pop(0), series, -1.0)))
-            problem.gradients = [vector @ states[-1].residual for vector in self.preconditioner.plane_vectors]
-        solves = [
-            conjugate_gradients(state, self._stopping_test(problem, rule), self.preconditioner)
-            for state, problem, rule in zip(states, problems, rules, strict=True)
-        ]
+
+        def apply(asked: list[np.ndarray | Operands]) -> list[np.ndarray]:
+            advance(1)
+            products = self.system.apply([*asked, *planes])
+            if planes:
+                self.preconditioner.set_planes(planes, products[len(asked) :])
+                planes.clear()
+            return products[: len(asked)]
+
         with workspace().progress("iterating", None) as advance:
-
-            def apply(vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-                advance(1)
-                return system.apply(vectors)
-
-            run_together(apply, solves)
-        for problem in problems:
-            if system.free_level:
-                image = problem.x[: system.map.size]
-                image -= np.average(image, weights=system.map.pad(system.samples.sky.weight))
+            run_together(apply, solves, at_once)
 
     def _stopping_test(self, problem: Problem, rule: StoppingRule) -> Callable[[Iterate], bool]:
         changes: list[float] = []

@@ -17,6 +17,7 @@ from undrift_steps.model.geometry import detector_ranks, scan_ranks
 from undrift_steps.model.record import Calibration
 from undrift_steps.model.response import beam_without
 from undrift_steps.model.sky import has_places
+from undrift_steps.numerics.conjugate_gradients import Solve
 from undrift_steps.toolkit import grid_of
 from undrift_steps.toolkit.beams import meta_on_map
 
@@ -67,7 +68,7 @@ def gls_map(
     solved, draws = _solve_with_draws(solver, problem, rule, noise_maps, seed)
     _tell_convergence(problem)
 
-    differences = null_maps(solver, solved) if draws else {}
+    differences = null_maps(solver, solved) if noise_maps else {}
     samples, grid = working.samples, grid_of(data)
     white_weight = samples.map.crop(solver.white_weight)
     del solver, solved
@@ -79,8 +80,8 @@ def gls_map(
         note("The detectors' time constant was undone.")
     error = 1 / np.sqrt(white_weight * observed)
     layers = {}
-    if draws:
-        layers = {"white_error": error, "noise": np.array(draws) * observed}
+    if noise_maps:
+        layers = {"white_error": error, "noise": draws * observed}
         layers["downweighted"] = (samples.sky.downweight.reshape(image.shape) > 0) * observed
         layers |= {f"difference_{by}": maps * observed for by, maps in differences.items()}
     meta = meta_on_map(data, grid)
@@ -100,7 +101,7 @@ def _start(working: WorkingMap, rule: StoppingRule) -> tuple[Solver, Problem]:
     if not (white and has_places(working.data) and are_steep and working.is_striped(scans)):
         return solver, problem
     for _ in range(_MOST_ROUNDS):
-        solver.solve([problem], [rule])
+        solver.solve(problem, rule)
         solution = problem.x
         if solver.rms(solution) < 1:
             return solver, Problem(problem.lines, solution)
@@ -112,7 +113,7 @@ def _start(working: WorkingMap, rule: StoppingRule) -> tuple[Solver, Problem]:
 
 def _solve_with_draws(
     solver: Solver, data: Problem, rule: StoppingRule, count: int, seed: int
-) -> tuple[list[Problem], list[np.ndarray]]:
+) -> tuple[list[Problem], np.ndarray]:
     """The data's problem and the first draw's, and the maps of all draws. As many share the passes as memory allows."""
     system, space = solver.system, workspace()
     fixed = MAPS.require(grid_of(system.samples.data))
@@ -122,23 +123,23 @@ def _solve_with_draws(
     shared_bytes = each * (1 - system.map.size / system.size)
     space.require(fixed + shared_bytes + each * (together - 1), "GLS with this shared noise")
     ranks = scan_ranks(system.samples.data), detector_ranks(system.samples.data)
-    kept, draws, gradients = [], [], []
-    for first in range(0, count + 1, together):
-        numbers = range(first, min(first + together, count + 1))
-        problems = [noise_problem(system, (seed, number), ranks) if number else data for number in numbers]
-        draw_rule = StoppingRule(_DRAW_CHANGE, rule.most_iterations)
-        solver.solve(problems, [draw_rule if number else rule for number in numbers])
-        for number, problem in zip(numbers, problems, strict=True):
-            if number:
-                draws.append(system.map.crop(problem.x).astype(np.float32))
-                gradients.append(problem.gradients)
-            if number < 2:
-                kept.append(problem)
+    kept = [data]
+    gradients: list[list[float]] = [[]] * count
+    draws = np.empty((count, *system.map.grid_shape), np.float32)
+
+    def drawing(number: int) -> Solve:
+        problem = noise_problem(system, (seed, number + 1), ranks)
+        yield from solver.solving(problem, StoppingRule(_DRAW_CHANGE, rule.most_iterations))
+        draws[number], gradients[number] = system.map.crop(problem.x), problem.gradients
+        if number == 0:
+            kept.append(problem)
+
+    solver.run([solver.solving(data, rule), *map(drawing, range(count))], together)
     _even_out_planes(solver, draws, np.array(gradients))
     return kept, draws
 
 
-def _even_out_planes(solver: Solver, draws: list[np.ndarray], gradients: np.ndarray) -> None:
+def _even_out_planes(solver: Solver, draws: np.ndarray, gradients: np.ndarray) -> None:
     """Give the draws' gradients exactly their expected variance, which a few draws would miss by far."""
     if gradients.size and len(draws) >= gradients.shape[1]:
         left, _, right = np.linalg.svd(gradients, full_matrices=False)

@@ -26,6 +26,8 @@ from undrift_steps.toolkit import each_in_threads
 _SHARE_FOR_FACTORS = 0.2  # of the spare memory; a quarter is always left for what steps do not declare
 Lines = Callable[[Batch], np.ndarray]
 """Gives a batch's timelines, in tiles, as a new array."""
+Operands = tuple[Lines | None, list[Unknowns] | None]
+"""Timelines, and a vector to be scanned and added to them."""
 Ranks = tuple[np.ndarray, list[np.ndarray]]
 """Those of the scans, and of each one's detectors."""
 
@@ -120,28 +122,27 @@ class GlsSystem:
             self._kept[key] = self.own[batch.scan].inverse(batch, self.samples.codes(batch), {"gains": self._room[key]})
         return self._kept[key]
 
-    def project(self, operands: Sequence[tuple[Lines | None, list[Unknowns] | None]]) -> list[np.ndarray]:
-        """M'N^-1 (lines + M source) for each such pair, in one pass."""
-
-        def add(sinks: list[Unknowns], batch: Batch) -> None:
-            for (lines, source), sink in zip(operands, sinks, strict=True):
-                self.weigh(batch, lines, source, sink)
-
-        return self.accumulate([self.size] * len(operands), add)
-
-    def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> np.ndarray:
-        """product + L^-1 x, or minus, in place."""
+    def add_prior(self, product: np.ndarray, vector: np.ndarray, sign: float = 1.0) -> None:
+        """Add L^-1 x to the product, or subtract it."""
 
         def add(scan: int) -> None:
             self.series(product, scan)[:] += sign * self.shared[scan].prior(self.series(vector, scan))
 
         each_in_threads(add, [scan for scan, shared in enumerate(self.shared) if shared.count])
-        return product
 
-    def apply(self, vectors: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The matrix times each vector."""
-        products = self.project([(None, self.source(vector)) for vector in vectors])
-        return [self.add_prior(product, vector) for product, vector in zip(products, vectors, strict=True)]
+    def apply(self, asked: Sequence[np.ndarray | Operands]) -> list[np.ndarray]:
+        """In one pass: the matrix times each vector, and M'N^-1 (lines + M source) for each such pair."""
+        operands = [each if isinstance(each, tuple) else (None, self.source(each)) for each in asked]
+
+        def add(sinks: list[Unknowns], batch: Batch) -> None:
+            for (lines, source), sink in zip(operands, sinks, strict=True):
+                self.weigh(batch, lines, source, sink)
+
+        products = self.accumulate([self.size] * len(asked), add)
+        for product, each in zip(products, asked, strict=True):
+            if not isinstance(each, tuple):
+                self.add_prior(product, each)
+        return products
 
 
 @dataclass
@@ -156,8 +157,8 @@ class Problem:
     gradients: list[float] = field(default_factory=list)
     """The amplitude, in sigma, that the first residual asked of each of the preconditioner's planes."""
 
-    def misfit(self, system: GlsSystem) -> tuple[Lines, list[Unknowns] | None]:
-        """The timelines less the solution, as operands of `project`."""
+    def misfit(self, system: GlsSystem) -> Operands:
+        """The timelines less the solution."""
         return self.lines, system.source(-self.x) if self.x.any() else None
 
 

@@ -110,7 +110,7 @@ def _solve_roughly(working: WorkingMap, scans: Sequence[Scan], secant: Secant) -
     """What GLS adds to the map, that step's rms in the pixels' white noise, and the shared noise that it found."""
     solver = working.solver(scans)
     system, problem = solver.system, working.problem(solver.system.size)
-    solver.solve([problem], [ROUGHLY])
+    solver.solve(problem, ROUGHLY)
     shared = [(own.couplings, system.series(problem.x, scan).copy()) for scan, own in enumerate(system.shared)]
     step = secant.step(system.map.crop(problem.x).ravel() - working.change)
     return step, solver.rms(system.map.pad(step)), shared
