@@ -1,12 +1,13 @@
 """How a detector's time constant and the averaging of read-outs smear the sky along the scan.
 
-Their mean delay is a lag, which self_calibrate takes out of the pointing. What is left is taken from the sky at two
-more places, one ahead of the sample and one behind, so chosen that the first four moments of the response are right.
+Their mean delay is a lag, which self_calibrate takes out of the pointing. What is left is taken from the sky at a few
+more places, ahead of the sample and behind, so chosen that twice as many moments of the response are right.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, special
 
 from undrift import Beam, Timelines
 from undrift_steps.model.geometry import interval_of, pixel_size
@@ -33,14 +34,21 @@ class Response:
     def variance(self) -> float:
         return self.time_constant**2 + self.averaging**2
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two delays, and the share of the signal that each has. The sample's own place has the rest."""
-        tau, box = self.time_constant, self.averaging
-        third, fourth = 2 * tau**3, 9 * tau**4 + 6 * tau**2 * box**2 + 1.8 * box**4
-        total = third / self.variance
-        half_apart = np.sqrt(fourth / self.variance - 0.75 * total**2)
-        delays = total / 2 + np.array([-half_apart, half_apart])
-        return delays, self.variance / (delays * (delays - delays[::-1]))
+    def nodes(self, count: int = 2) -> tuple[np.ndarray, np.ndarray]:
+        """An even `count` of delays, and the share of the signal that each has. The sample's own place has the rest.
+
+        Two are enough to find faults and drifts. To undo a smear as wide as the beam takes four.
+        """
+        width, orders = np.sqrt(self.variance), np.arange(2 * count + 1)
+        factorials = special.factorial(orders)
+        # The moments of a sum, over their factorials, are the convolution of those of its terms.
+        decay = np.cumsum((-1) ** orders / factorials) * (self.time_constant / width) ** orders
+        box = (orders % 2 == 0) * (np.sqrt(3) * self.averaging / width) ** orders / special.factorial(orders + 1)
+        moments = (np.convolve(decay, box)[: len(orders)] * factorials)[1:]
+        # Prony's method
+        recursion = np.linalg.solve(linalg.hankel(moments[:count], moments[count - 1 : -1]), -moments[count:])
+        delays = np.sort(np.roots([1, *recursion[::-1]]).real)
+        return width * delays, np.linalg.solve(delays ** orders[1 : count + 1, None], moments[:count])
 
 
 def averaging_of(data: Timelines) -> float:

@@ -62,9 +62,9 @@ class Sky:
 class Reader:
     """Scans a `Sky` as the detectors do: at the samples' places, and with the smear of their `response`."""
 
-    def __init__(self, data: Timelines, response: Response | None) -> None:
+    def __init__(self, data: Timelines, response: Response | None, nodes: int = 2) -> None:
         self.placer = Placer(grid_of(data))
-        self._delays, self._shares = map(frozen, response.nodes() if response else np.empty((2, 0)))
+        self._delays, self._shares = map(frozen, response.nodes(nodes) if response else np.empty((2, 0)))
         self._neighbours = [neighbours_in_time(scan) if response else _NO_NEIGHBOURS for scan in data.scans]
 
     def values(self, sky: Sky, block: Block, places: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:

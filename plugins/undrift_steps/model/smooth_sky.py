@@ -29,6 +29,8 @@ from undrift_steps.numerics.vectors import load_quad, quad, store
 MISFIT_REPEATS = 10
 """A misfit of the sky is alike in the samples that follow each other, so it counts as this many times its variance."""
 _MOST_ROUNDS = 4
+# To undo a smear as wide as the beam, with peaks right to 2%: the nodes of the response, and the fewest rounds.
+_FINE_NODES, _FINE_ROUNDS = 4, 3
 _SHRINKAGE = 1 / 3  # of the misfit, from one round to the next
 _NEGLIGIBLE = 0.1  # of the noise's variance: a change of the pixels' values that adds a quarter of that to a sample
 _BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16  # a Gaussian of one pixel rms
@@ -57,15 +59,25 @@ class SmoothSky:
 
     @classmethod
     def fit(
-        cls, data: Timelines, flat: RobustMap, stripes: np.ndarray | float = 0.0, noise: float = np.inf
+        cls,
+        data: Timelines,
+        flat: RobustMap,
+        stripes: np.ndarray | float = 0.0,
+        noise: float = np.inf,
+        *,
+        for_map: bool = False,
     ) -> tuple[SmoothSky, RobustMap] | None:
         """The sky that leaves no residual in any pixel, and the map of the samples once it has flattened them.
 
         It does leave the noise, and the `stripes` of the `flat` map. `noise` is at least that of one sample in a map
         without the stripes. It takes a pass, or a few on a bright field. The result is None if flat pixels fit the
         samples better, as in some simulations and on empty fields.
+
+        A sky `for_map` is fitted more closely if there is a time constant, since undoing that rests on it.
         """
-        reader, seen, many = Reader(data, Calibration.of(data.meta).response), flat.count > 0, flat.count > 2
+        response = Calibration.of(data.meta).response
+        nodes, least_rounds = (_FINE_NODES, _FINE_ROUNDS) if for_map and response and response.time_constant else (2, 1)
+        reader, seen, many = Reader(data, response, nodes), flat.count > 0, flat.count > 2
         weight = np.where(seen, flat.weight, np.nan)
         usual_weight = flat.weight.sum() / flat.count.sum()
         geometry = Geometry.of(data)
@@ -74,7 +86,7 @@ class SmoothSky:
         centres, variance = flat.level - stripes, flat.sample_variance
         # A mean of samples off the pixel's centre errs as noise does. Left in the finest detail, that would last.
         doubt = misfit**2 / np.maximum(flat.count / MISFIT_REPEATS, 1)
-        for _ in range(_MOST_ROUNDS):
+        for done in range(1, _MOST_ROUNDS + 1):
             sums = scanned = None  # makes room for this round's
             variance_in_map = min(variance, noise**2 * usual_weight)
             values = _denoised(centres, variance_in_map / weight + doubt)
@@ -91,7 +103,10 @@ class SmoothSky:
             del vote, values
             variance = min(variance, _typical_variance(squares, flat.count))
             misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * moved
-            if np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance:
+            if (
+                done >= least_rounds
+                and np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance
+            ):
                 break
         assert sums is not None and scanned is not None
         average, scatter = by_strips(_average_and_scatter, sums.sky, sums.looks, sums.sizes, sums.changes, weight)
@@ -111,7 +126,7 @@ class SmoothSky:
         Those would show a sharper sky, and each sample would lie where the telescope pointed.
         """
         height, width = self.sky.shape
-        reader = Reader(data, Response(0.0, response.averaging) if response.averaging else None)
+        reader = Reader(data, Response(0.0, response.averaging) if response.averaging else None, _FINE_NODES)
         neighbours = [neighbours_in_time(scan) for scan in data.scans]
 
         def add(moments: np.ndarray, block: Block) -> None:

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from support.problems import with_flags
 from support.simulated import NO_DRIFT, observe
 from undrift import Block, Flag, resources
-from undrift_steps import deglitch, naive_map, sls_iterative, true_map
+from undrift_steps import calibrate_pointing, deglitch, gls_map, naive_map, project, simulate, sls_iterative, true_map
+from undrift_steps.model.record import Calibration
 from undrift_steps.model.residual import flattened
 from undrift_steps.model.response import Response
 from undrift_steps.model.robust_map import RobustMap
@@ -93,17 +95,33 @@ def test_no_sample_of_a_bright_source_on_a_fast_scan_is_a_glitch():
     assert naive_map(cleaned).coverage[on_sources].sum() > 0.99 * naive_map(data).coverage[on_sources].sum() > 0
 
 
-@given(st.floats(0, 1), st.floats(0.01, 1))
-def test_the_nodes_have_the_moments_of_the_response(time_constant, averaging):
+@given(st.floats(0, 1), st.floats(0.01, 1), st.sampled_from([2, 4]))
+def test_the_nodes_have_the_moments_of_the_response(time_constant, averaging, count):
     """An exponential about its mean, plus an even draw, by Gauss's quadratures."""
-    (waits, of_waits), (places, of_places) = np.polynomial.laguerre.laggauss(4), np.polynomial.legendre.leggauss(4)
+    (waits, of_waits), (places, of_places) = np.polynomial.laguerre.laggauss(5), np.polynomial.legendre.leggauss(5)
     times, shares = (
         np.add.outer(time_constant * (waits - 1), 3**0.5 * averaging * places),
         np.outer(of_waits, of_places / 2),
     )
-    delays, weights = Response(time_constant, averaging).nodes()
-    for power in range(1, 5):
-        assert weights @ delays**power == pytest.approx(np.sum(shares * times**power), abs=1e-9)
+    delays, weights = Response(time_constant, averaging).nodes(count)
+    assert (weights > 0).all()
+    for power in range(1, 2 * count + 1):
+        assert weights @ delays**power == pytest.approx(np.sum(shares * times**power), rel=1e-9, abs=1e-9)
+
+
+def test_a_time_constant_is_undone_where_the_smear_is_as_wide_as_the_beam():
+    survey = NO_DRIFT | {"instrument": "pacs_blue", "size": 120, "legs": 4, "speed": 60, "rate": 10, "readouts": 4}
+    sky = {"sky": "empty", "sources": 2, "source_peak": 3000, "faintest_source": 2000, "interpolation": "cubic"}
+    quick, slow = (simulate(**survey, **sky, time_constant=tau) for tau in (0.0, 0.03))
+    record = Calibration(corrected=("time_constant",), time_constant=0.03, averaging=np.std(np.arange(4) / 40))
+    slow = calibrate_pointing(project(slow), lag=0.03)
+    image = gls_map(slow.replace(meta=slow.meta | record.as_meta())).image
+    expected = naive_map(project(quick)).image
+    peaks = expected > 0.7 * np.nanmax(expected)
+    on_sources = ndimage.binary_dilation(expected > 0.1 * np.nanmax(expected), iterations=2)
+    ratios = [np.nansum((image - np.nanmedian(image))[at]) / np.nansum(expected[at]) for at in (peaks, on_sources)]
+    assert ratios[0] == pytest.approx(1, abs=0.025)
+    assert ratios[1] == pytest.approx(1, abs=0.01)
 
 
 def test_a_wave_is_read_through_the_filter_of_a_time_constant(bright):

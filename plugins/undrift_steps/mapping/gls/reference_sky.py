@@ -46,7 +46,7 @@ class ReferenceSky:
         """From the `flat` map of the data, the `stripes` that it is known to have, and the rms of the `white` noise."""
         # A user's filters are applied as given. They need not tell the noise, so only a mask can name the sources.
         given = all("inverse_noise" in scan.detectors for scan in data.scans)
-        fitted = SmoothSky.fit(data, flat, stripes, white) if has_places(data) and not given else None
+        fitted = SmoothSky.fit(data, flat, stripes, white, for_map=True) if has_places(data) and not given else None
         smooth, robust = fitted or (None, replace(flat, level=flat.level - stripes))
         codes = np.zeros(flat.level.shape)
         if not given and robust.sample_variance > 0:
