@@ -15,17 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from undrift_steps.numerics.compiled import kernel, lean_kernel
-from undrift_steps.numerics.splines import add_at, slopes_at, value_at
-from undrift_steps.numerics.vectors import WIDTH, load, prefetch, repeated, store, total
+from undrift_steps.numerics.splines import PLACE_ROWS, add_at, locate, slopes_at, value_at, values_at
+from undrift_steps.numerics.vectors import WIDTH, load, repeated, store, total
 
 OUTLIER = 3.0  # sigma, beyond which a sample's weight falls as the inverse square of its residual
 ARRAY_EFFECTS = 3
-WORK_ROWS = 8  # of the kernels' `work`, each one as long as the longest bundle
+WORK_ROWS = 4 + PLACE_ROWS  # of the kernels' `work`, each one as long as the longest bundle
 # Sigma for each knot. On fainter sky the fitted curvature is largely noise, and stripes, which feign a smear.
 _CLEAR_SLOPE = 5.0
 _RIDGE = 1e-12  # keeps the baseline of a run without weight at zero
 _STIFFER = 16.0  # which halves the frequency
-_AHEAD = 32  # samples, in which a knot has come from memory
 _CLIP = 2.5  # times the mean absolute step: larger steps count as this large
 _CLIPPED_MEAN = 0.778  # what that makes of the mean absolute value of a unit Gaussian
 
@@ -267,23 +266,15 @@ def keep_sharp_slopes(runs: Runs, linear: Linear, stiffness: np.ndarray, work: n
 
 
 @lean_kernel
-def _fetch_ahead(knots: np.ndarray, width: int, x: np.ndarray, y: np.ndarray, i: int) -> None:
-    """Ask for the knots of a later sample. The processor does not foresee a path across the rows."""
-    later = np.uint64(min(i + _AHEAD, len(x) - 1))
-    prefetch(knots, int(y[later]) * width + int(x[later]))
-
-
-@lean_kernel
 def _less_change(
     values: np.ndarray, runs: Runs, bundle: int, linear: Linear, gains: np.ndarray, width: int, change: Unknowns,
-    whole: bool,
+    whole: bool, places: np.ndarray,
 ) -> None:  # fmt: skip
-    """values = -J change, on one bundle: for the `whole` model, or else for the sky alone."""
+    """values = -J change, on one bundle: for the `whole` model, or else for the sky alone. It fills the `places`."""
     start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
     x, y, model = linear.x[start:stop], linear.y[start:stop], linear.model[start:stop]
-    for i in range(stop - start):
-        _fetch_ahead(change.knots, width, x, y, i)
-        values[i] = value_at(change.knots, width, x[i], y[i])
+    locate(places, x, y, width, len(change.knots) // width)
+    values_at(values[: stop - start], change.knots, width, places)
     level = load(model, 0)  # a constant belongs to the baseline, and would cost precision
     gain, gain_change = load(gains, first), load(change.gains, first)
     for i in range(0, stop - start, WIDTH):
@@ -304,11 +295,11 @@ def _less_change(
 
 @_loop
 def less_changes(
-    values: np.ndarray, runs: Runs, linear: Linear, gains: np.ndarray, width: int, change: Unknowns
+    values: np.ndarray, runs: Runs, linear: Linear, gains: np.ndarray, width: int, change: Unknowns, work: np.ndarray
 ) -> None:
     """values = -J change, on all runs."""
     for bundle in range(len(runs.edges) - 1):
-        _less_change(values[runs.edges[bundle] :], runs, bundle, linear, gains, width, change, True)
+        _less_change(values[runs.edges[bundle] :], runs, bundle, linear, gains, width, change, True, work)
 
 
 @_loop
@@ -328,12 +319,12 @@ def add_gradient(
 
     The `change` of the gains is relative. Unless the model is `whole`, only the sky changes, and gets a gradient.
     """
-    values, baseline = work[0], work[1]
+    values, baseline, places = work[0], work[1], work[2:]
     for bundle in range(len(runs.edges) - 1):
         start, stop, first = runs.edges[bundle], runs.edges[bundle + 1], bundle * WIDTH
-        x, y, weight = linear.x[start:stop], linear.y[start:stop], linear.weight[start:stop]
+        weight = linear.weight[start:stop]
         signal, model, q = runs.signal[start:stop], linear.model[start:stop], load(stiffness, first)
-        _less_change(values, runs, bundle, linear, gains, width, change, whole)
+        _less_change(values, runs, bundle, linear, gains, width, change, whole, places)
         for i in range(stop - start if with_residual else 0):
             values[i] += signal[i] - model[i]
         _factorise(work, weight, q)
@@ -344,9 +335,7 @@ def add_gradient(
             _add_to_effects(values, runs, bundle, linear, out)
         for i in range(0, stop - start, WIDTH):
             store(values, i, load(gains, first) * load(values, i))
-        for i in range(stop - start):
-            _fetch_ahead(out.knots, width, x, y, i)
-            add_at(out.knots, width, x[i], y[i], values[i])
+        add_at(values[: stop - start], out.knots, width, places)
 
 
 @lean_kernel

@@ -72,7 +72,7 @@ def model_changes(fit: Fit, change: np.ndarray) -> Callable[[Piece], np.ndarray]
 
     def changes(piece: Piece) -> np.ndarray:
         values = np.empty(len(piece.linear.x))
-        kernels.less_changes(values, piece.part.runs, piece.linear, piece.gains, width, on_piece(piece))
+        kernels.less_changes(values, piece.part.runs, piece.linear, piece.gains, width, on_piece(piece), piece.work)
         return values
 
     return changes

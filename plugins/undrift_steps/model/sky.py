@@ -11,7 +11,7 @@ from undrift_steps.model.geometry import neighbours_in_time
 from undrift_steps.model.response import Response
 from undrift_steps.model.strips import by_strips
 from undrift_steps.numerics.compiled import frozen, kernel
-from undrift_steps.numerics.splines import fill_holes, knots_through, room_for_values, scan_spline, values_at
+from undrift_steps.numerics.splines import PLACE_ROWS, fill_holes, knots_through, locate, scan_spline, values_at
 from undrift_steps.numerics.stretches import STRETCH, fetch_stretch
 from undrift_steps.toolkit import Placer, grid_of
 
@@ -80,7 +80,7 @@ def _read(
     values: np.ndarray, knots: np.ndarray, width: int, xs: np.ndarray, ys: np.ndarray, scale: float,
     delays: np.ndarray, shares: np.ndarray, around: np.ndarray, rate: np.ndarray,
 ) -> None:  # fmt: skip
-    room, work = room_for_values(STRETCH), np.empty((6, STRETCH))
+    places, work, height = np.empty((PLACE_ROWS, STRETCH)), np.empty((6, STRETCH)), len(knots) // width
     x, y, speed_x, speed_y, own = work[0], work[1], work[2], work[3], work[4]
     for start in range(0, values.shape[1], STRETCH):
         stop = min(start + STRETCH, values.shape[1])
@@ -92,7 +92,8 @@ def _read(
             read, own_x, own_y = values[row, start:stop], xs[row, start:stop], ys[row, start:stop]
             for i in range(len(read)):
                 x[i], y[i] = own_x[i] * scale + _MARGIN, own_y[i] * scale + _MARGIN
-            values_at(read, knots, width, x, y, room)
+            locate(places, x[: len(read)], y, width, height)
+            values_at(read, knots, width, places)
             for i in range(len(read)):
                 own[i] = read[i] = 0.0 if np.isnan(read[i]) else read[i]
             for i in range(len(per_time)):
@@ -104,7 +105,8 @@ def _read(
                 for i in range(len(read)):
                     x[i] = (own_x[i] - delay * speed_x[i]) * scale + _MARGIN
                     y[i] = (own_y[i] - delay * speed_y[i]) * scale + _MARGIN
-                values_at(other, knots, width, x, y, room)
+                locate(places, x[: len(read)], y, width, height)
+                values_at(other, knots, width, places)
                 for i in range(len(read)):
                     read[i] += 0.0 if np.isnan(other[i]) else share * (other[i] - own[i])
 

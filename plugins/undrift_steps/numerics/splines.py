@@ -11,9 +11,12 @@ from scipy import ndimage
 
 from undrift_steps.numerics.compiled import frozen, kernel, lean_kernel
 from undrift_steps.numerics.smoothing import grown
-from undrift_steps.numerics.vectors import load_quad, quad, store, total
+from undrift_steps.numerics.vectors import load_quad, prefetch, quad, store, total
 
 _SWEEPS = 12  # enough for holes a few pixels wide
+PLACE_ROWS = 6
+# Positions, in which a knot has come from memory. The processor does not foresee a path across the rows.
+_AHEAD = 32
 
 Four = tuple[float, float, float, float]
 
@@ -134,7 +137,7 @@ def _mix_rows(knots: np.ndarray, corner: int, width: int, shares: Four) -> Any:
 @lean_kernel
 def on_knots(x: float, y: float, width: int, height: int) -> bool:
     """For kernels: whether a position has the knots that it needs. NaN has not."""
-    return 1 <= x < width - 2 and 1 <= y < height - 2
+    return (x >= 1) & (x < width - 2) & (y >= 1) & (y < height - 2)
 
 
 @lean_kernel
@@ -145,27 +148,43 @@ def value_at(knots: np.ndarray, width: int, x: float, y: float) -> float:
     return total(_mix_rows(knots, corner, width, _shares(y - row)) * _shares_at_once(x - column))
 
 
-@kernel
-def room_for_values(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For kernels: what `values_at` needs for up to so many positions."""
-    return np.empty(count, np.int32), np.empty((5, count))
-
-
 @lean_kernel
-def values_at(values: np.ndarray, knots: np.ndarray, width: int, xs: np.ndarray, ys: np.ndarray, room: Any) -> None:
-    """For kernels: `value_at` for a row of positions, and NaN off the lattice. The first loop vectorises."""
-    corners, work = room
-    past, first, second, third, fourth = work[0], work[1], work[2], work[3], work[4]
-    height = len(knots) // width
-    for i in range(len(values)):
-        inside = (xs[i] >= 1) & (xs[i] < width - 2) & (ys[i] >= 1) & (ys[i] < height - 2)
-        x, y = xs[i] if inside else 1.0, ys[i] if inside else 1.0
+def locate(places: np.ndarray, xs: np.ndarray, ys: np.ndarray, width: int, height: int) -> None:
+    """For kernels: fill `places`, (PLACE_ROWS, n or more), for `values_at` and `add_at`. This part vectorises."""
+    corners, past, first, second, third, fourth = _rows_of(places)
+    for i in range(len(xs)):
+        inside = on_knots(xs[i], ys[i], width, height)
+        x, y = np.float64(xs[i]) if inside else 1.0, np.float64(ys[i]) if inside else 1.0
         column, row = np.floor(x), np.floor(y)
         corners[i], past[i] = np.int32((row - 1) * width + column - 1), x - column if inside else np.nan
         first[i], second[i], third[i], fourth[i] = _shares(y - row)
+
+
+@lean_kernel
+def _rows_of(places: np.ndarray) -> Any:
+    """The first of each position's knots, how far along x it lies past the second, and the shares of the four rows."""
+    return places[0].view(np.int32), places[1], places[2], places[3], places[4], places[5]
+
+
+@lean_kernel
+def values_at(values: np.ndarray, knots: np.ndarray, width: int, places: np.ndarray) -> None:
+    """For kernels: `value_at` for the positions that were located, and NaN off the lattice."""
+    corners, past, first, second, third, fourth = _rows_of(places)
     for i in range(len(values)):
         line = _mix_rows(knots, corners[i], width, (first[i], second[i], third[i], fourth[i]))
         values[i] = total(line * _shares_at_once(past[i]))
+
+
+@lean_kernel
+def add_at(values: np.ndarray, knots: np.ndarray, width: int, places: np.ndarray) -> None:
+    """For kernels: the transpose of `values_at`."""
+    corners, past, first, second, third, fourth = _rows_of(places)
+    for i in range(len(values)):
+        prefetch(knots, corners[min(i + _AHEAD, len(values) - 1)] + width)
+        line, across = _shares_at_once(past[i]) * _all(values[i]), (first[i], second[i], third[i], fourth[i])
+        for k in range(4):
+            at = corners[i] + k * width
+            store(knots, at, load_quad(knots, at) + line * _all(across[k]))
 
 
 @lean_kernel
@@ -177,16 +196,6 @@ def slopes_at(knots: np.ndarray, width: int, x: float, y: float) -> tuple[float,
     first, second, third, fourth = _share_slopes(x - column)
     slope_y = total(_mix_rows(knots, corner, width, _share_slopes(y - row)) * along)
     return total(line * along), total(line * quad(first, second, third, fourth)), slope_y
-
-
-@lean_kernel
-def add_at(knots: np.ndarray, width: int, x: float, y: float, value: float) -> None:
-    """For kernels: the transpose of `value_at`."""
-    column, row = np.floor(x), np.floor(y)
-    corner = (int(row) - 1) * width + int(column) - 1
-    line, across = _shares_at_once(x - column) * _all(value), _shares(y - row)
-    for k in range(4):
-        store(knots, corner + k * width, load_quad(knots, corner + k * width) + line * _all(across[k]))
 
 
 @kernel
