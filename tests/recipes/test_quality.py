@@ -60,13 +60,17 @@ def test_the_pacs_recipe_on_data_with_drifts_glitches_and_jumps_comes_near_ideal
 @pytest.mark.slow
 def test_steep_noise_that_all_detectors_feel_alike_leaves_no_wide_structure():
     judge = Judge("common", coupling=0)
-    assert judge.flat_error(checked(judge.data, "pacs").image) < 1.15
+    sky = checked(judge.data, "pacs")
+    assert judge.flat_error(sky.image) < 1.15
+    assert "unequally" not in sky.verdict.summary
 
 
 @pytest.mark.slow
-def test_a_cooler_burp_leaves_no_blob_in_the_corner_where_both_scans_start():
+def test_a_cooler_burp_leaves_little_in_the_corner_where_both_scans_start_and_the_verdict_tells_of_it():
     judge = Judge("burp", layout="spire", seed=2)
-    wrong = checked(judge.data, "spire").image - judge.truth
+    sky = checked(judge.data, "spire")
+    assert "feel a shared drift unequally" in sky.verdict.summary
+    wrong = sky.image - judge.truth
     assert abs(ndimage.uniform_filter(np.nan_to_num(wrong - np.nanmedian(wrong)), 11)).max() < 3  # naive map: 14
 
 

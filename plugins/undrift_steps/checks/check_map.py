@@ -29,6 +29,7 @@ from undrift_steps.checks.sky_leaks import check_gains, check_pointing, measure_
 from undrift_steps.checks.sources import Sources
 from undrift_steps.checks.wording import Wording
 from undrift_steps.model.geometry import Geometry, interval_of, pixel_size
+from undrift_steps.model.noise import one_signed_patterns
 from undrift_steps.model.record import Calibration
 from undrift_steps.model.splits import SPLITS, splits_of
 from undrift_steps.numerics.robust import FEWEST_FOR_VARIANCE
@@ -212,6 +213,11 @@ def _of_the_sampling(sampling: float, error: float, words: Wording) -> list[str]
 
 def _caveats(sky: SkyMap, data: Timelines, has_sources: bool) -> list[str]:
     sentences = ["The zero level is not measured.", *limits_of_fits(data)]
+    if any(one_signed_patterns(scan).size for scan in data.scans):
+        sentences.append(
+            "Detectors feel a shared drift unequally, and what the map has kept of it is alike in all halves. On "
+            "scales of ten beams or more the errors may be several times too low, most of all where the scans start."
+        )
     if not has_sources:
         sentences.append("No source is bright enough to check the pointing and the gains.")
     if steps := list(dict.fromkeys(name for names in warnings_of(sky.history).values() for name in names)):

@@ -17,9 +17,9 @@ from undrift_steps.mapping.gls.samples import USUAL_CODE
 from undrift_steps.mapping.noise import factors, lines, power_law, residual_spectra, transients
 from undrift_steps.mapping.noise import fit as noise_fit
 from undrift_steps.mapping.noise import step as estimate
-from undrift_steps.mapping.noise.fit import one_signed_patterns
 from undrift_steps.mapping.noise.power_law import Bands
 from undrift_steps.mapping.noise.secant import Secant
+from undrift_steps.model.noise import one_signed_patterns
 
 FREQUENCY = np.arange(1, 1001) / 2000
 

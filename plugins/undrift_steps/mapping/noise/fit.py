@@ -13,20 +13,11 @@ from undrift_steps.mapping.noise.gap_filling import filling_excess
 from undrift_steps.mapping.noise.lines import continuum, find_lines, line_spectrum
 from undrift_steps.mapping.noise.residual_spectra import Spectra
 from undrift_steps.mapping.noise.transients import leg_offset_variance, sharpen_line, take_out_decay
+from undrift_steps.model.noise import one_signed_patterns
 from undrift_steps.toolkit import each_in_threads, stretches
 
-_ONE_SIGNED = 0.5  # a pattern's mean coupling, over its rms, above which the map can absorb it
 _FEWEST_COSINES = 16
 _WING = 0.1  # of the continuum; where lines add more, the continuum is not fitted
-
-
-def one_signed_patterns(scan: Scan) -> np.ndarray:
-    """The couplings, (detectors, n), of the patterns that the map can absorb, and whose fit its errors so bias."""
-    is_pattern = [component["group_by"] == "pattern" for component in scan.meta["shared_noise"] or ()]
-    if not any(is_pattern):
-        return np.empty((scan.shape[0], 0))
-    couplings = scan.detectors["noise_coupling"][:, is_pattern]
-    return couplings[:, abs(couplings.mean(axis=0)) > _ONE_SIGNED] * scan.detectors[COLUMNS[0]][:, None]
 
 
 def with_fitted_noise(

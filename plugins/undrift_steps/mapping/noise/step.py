@@ -11,9 +11,10 @@ from undrift.sdk import counted, step_name, suggest, unit_text
 from undrift_steps.mapping.gls.own_noise import COLUMNS, FINDINGS, measured_white
 from undrift_steps.mapping.gls.shared_noise import groups_of
 from undrift_steps.mapping.gls.working_map import MAPS, ROUGHLY, STEEP_STRIPES, WorkingMap
-from undrift_steps.mapping.noise.fit import one_signed_patterns, with_fitted_noise
+from undrift_steps.mapping.noise.fit import with_fitted_noise
 from undrift_steps.mapping.noise.residual_spectra import SharedModel, measure_spectra
 from undrift_steps.mapping.noise.secant import Secant
+from undrift_steps.model.noise import one_signed_patterns
 
 # A round that changes the map by less than this, in its white noise, is the last. It leaves a few per cent of that
 # change, but up to a third where the map's error may pass for noise of groups. It leaves more while couplings are being
