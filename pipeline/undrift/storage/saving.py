@@ -25,7 +25,7 @@ from undrift.storage.raw import RawFile
 from undrift.storage.rows import Rows, StoredRows
 
 _PIECE_BYTES = 1 << 21  # are summed and then written while the processor's cache still holds them
-_PIECES_BEFORE_TRUNCATING = 4  # for each thread; so many are on the disk twice
+_TRUNCATIONS = 32  # of a scratch file that is moved; what lies between two of them is on the disk twice
 _FREE_FORM = {"meta", "detectors"}  # dicts in which users may keep anything
 
 
@@ -128,7 +128,7 @@ def _write_rows(array: Any, file: RawFile | None, offset: int = 0, consume: bool
                 file.write(block, offset + piece.start * row_bytes)
 
     if consume and isinstance(array, StoredRows) and array.in_scratch:
-        for last in batched(reversed(pieces), _PIECES_BEFORE_TRUNCATING * space.threads, strict=False):
+        for last in batched(reversed(pieces), max(len(pieces) // _TRUNCATIONS, 1), strict=False):
             space.map_threads(last, write_pieces)
             array.truncate_scratch(last[-1].start)
     elif type(array) is Rows:
