@@ -106,7 +106,8 @@ def test_the_nodes_have_the_moments_of_the_response(time_constant, averaging, co
     delays, weights = Response(time_constant, averaging).nodes(count)
     assert (weights > 0).all()
     for power in range(1, 2 * count + 1):
-        assert weights @ delays**power == pytest.approx(np.sum(shares * times**power), rel=1e-9, abs=1e-9)
+        relative = 1e-9 if power > 4 else 0  # the higher moments run to tens of thousands
+        assert weights @ delays**power == pytest.approx(np.sum(shares * times**power), rel=relative, abs=1e-9)
 
 
 def test_a_time_constant_is_undone_where_the_smear_is_as_wide_as_the_beam():
