@@ -103,10 +103,8 @@ class SmoothSky:
             del vote, values
             variance = min(variance, _typical_variance(squares, flat.count))
             misfit, doubt = _SHRINKAGE * misfit, _SHRINKAGE * moved
-            if (
-                done >= least_rounds
-                and np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance
-            ):
+            is_settled = np.minimum(moved[seen] * usual_weight, variance).mean() < _NEGLIGIBLE * variance
+            if is_settled and done >= least_rounds:
                 break
         assert sums is not None and scanned is not None
         average, scatter = by_strips(_average_and_scatter, sums.sky, sums.looks, sums.sizes, sums.changes, weight)

@@ -289,7 +289,7 @@ def test_a_given_filter_passes_a_millionth_of_its_largest_gain_at_least():
 @either_side(0.8e-10, 1.2e-10)
 def test_a_plane_is_solved_for_if_it_has_1e_10_of_its_weight_under_white_noise(value, over):
     planes, system = np.eye(2), Stub(map=Stub(centred_places=lambda _: np.eye(2) / np.sqrt(2)))
-    own = Stub(_system=system, _observed=np.ones(2, bool), _weights=np.ones(2))
+    own = Stub(_system=system, _observed=np.ones(2, bool), _diagonal=np.ones(2))
     Preconditioner.set_planes(own, planes, np.diag([1, value]))
     assert len(own.planes) == 1 + over
 

@@ -28,7 +28,7 @@ class Preconditioner:
 
     def __init__(self, system: GlsSystem, weights: np.ndarray, geometry: dict[int, ScanGeometry]) -> None:
         self._system, self._geometry = system, geometry
-        self._observed, self._weights = weights > 0, weights
+        self._observed = weights > 0
         self._diagonal = np.divide(1, weights, out=np.zeros(len(weights)), where=self._observed)
         self._scale = _smooth_scale(weights.reshape(system.map.shape))
         self.excess = self.smooth_excess(with_shared=True)
@@ -49,7 +49,7 @@ class Preconditioner:
         planes = self._system.map.centred_places(self._observed * 1.0)
         values, turn = np.linalg.eigh([[one @ other for one in vectors] for other in products])
         # A plane that nothing fixes, as with a single scan direction, is left as the drift fit set it.
-        fixed = values > _LEAST_PLANE_WEIGHT * np.einsum("ij,ij,j", planes, planes, self._weights)
+        fixed = values > _LEAST_PLANE_WEIGHT * (planes[:, self._observed] ** 2 / self._diagonal[self._observed]).sum()
         mixes = (turn[:, fixed] / np.sqrt(values[fixed])).T
         self.planes = mixes @ planes
         self.plane_vectors = [mix[0] * vectors[0] + mix[1] * vectors[1] for mix in mixes]

@@ -53,13 +53,13 @@ def smooth_response(system: GlsSystem, geometry: dict[int, ScanGeometry], with_s
         weight = own.weights.sum() * packed.live_times.sum()
         if not weight:
             continue
+        weighted = sparse.csr_array(shared.couplings.T * own.weights)
         for sign in (1, -1):
             if shared.count and with_shared:
                 along_y, along_x = (
                     np.exp(2j * np.pi * np.outer(at, k)).astype(np.complex64)
                     for k, at in zip((ky, sign * kx), (places.imag, places.real), strict=True)
                 )
-                weighted = sparse.csr_array(shared.couplings.T * own.weights)
                 sums = np.hstack([weighted @ (wave[:, None] * along_x) for wave in along_y.T]).T
             for y, x in zip(velocities.imag, velocities.real, strict=True):
                 # No leg is longer than the map, so none sees a wave as quite constant.

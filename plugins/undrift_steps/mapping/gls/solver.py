@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -51,13 +50,9 @@ class Solver:
             np.append(np.arange(parts) * own // parts, whole)
             for own, whole in zip(padded.grid_shape, padded.shape, strict=True)
         )
-        image, mean = change[: padded.size], weight @ change[: padded.size] / self._total_weight
+        image, mean = change[: padded.size], weight @ change[: padded.size] / weight.sum()
         _add_squares(sums, image.reshape(padded.shape), mean, weight.reshape(padded.shape), *edges)
         return float(np.sqrt(np.max(sums[..., 0] / np.maximum(sums[..., 1], 1))))
-
-    @cached_property
-    def _total_weight(self) -> float:
-        return float(self.white_weight.sum())
 
     def solve(self, problem: Problem, rule: StoppingRule) -> None:
         """Improve the problem's solution until it meets the rule."""
